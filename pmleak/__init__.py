@@ -1,0 +1,42 @@
+"""Bayesian leak inference in water networks.
+
+The names listed below are the whole public interface. Each loads on first use, so reading a file does not
+wait for PyMC.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any
+
+__version__ = version("pmleak")
+
+_HOME_OF = {
+    # Errors
+    "PmleakError": "errors",
+    "PmleakWarning": "errors",
+    "SolveError": "errors",
+    # Networks and readings
+    "Conditions": "network.conditions",
+    "Network": "network.network",
+    "Observations": "network.observations",
+    "read_network": "io.network_reader",
+    # Hydraulics
+    # Models and checks
+    # Locating leaks
+    # Samplers
+    # Plots and result files
+    # The papers' deterministic methods
+}
+
+__all__ = list(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'pmleak' has no attribute {name!r}")
+    module = import_module(f"pmleak.{_HOME_OF[name]}")
+    return module if _HOME_OF[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

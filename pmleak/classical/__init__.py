@@ -1,0 +1,1 @@
+"""The papers' deterministic methods, on the shared kernel."""

@@ -1,0 +1,1 @@
+"""The command line: arguments, the settings file, progress and exit codes."""

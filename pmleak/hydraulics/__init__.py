@@ -1,0 +1,1 @@
+"""Hydraulic laws, the compiled Newton solver and its adjoint."""

@@ -1,0 +1,1 @@
+"""Priors, likelihoods, ready models, leak location and model checks."""

@@ -1,0 +1,1 @@
+"""EPANET and measurement files, and all unit conversion."""

@@ -1,0 +1,1 @@
+"""Immutable descriptions of a network, its loading conditions and its readings."""

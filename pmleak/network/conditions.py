@@ -1,0 +1,86 @@
+"""Loading conditions that a user states, or that readings imply."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pmleak.errors import PmleakError
+from pmleak.network.network import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Conditions:
+    """Departures from what the network file and its controls say.
+
+    Each attribute maps an ID to one value for all snapshots, or to a sequence with one value for each. NaN
+    keeps the file's value at that snapshot. `a | b` combines two sets, and `b` wins where both name an element.
+
+    Attributes
+    ----------
+    source_head : mapping
+        Head of a reservoir, tank or district inlet, in m.
+    tank_level : mapping
+        Water level above the tank's floor, in m.
+    demand : mapping
+        Registered demand of a junction, in L/s. It replaces the file's, and m multiplies it.
+    hydrant : mapping
+        A known extra outflow at a junction, in L/s. Neither m nor pressure changes it.
+    closed : mapping
+        True shuts a link. False opens a pipe, starts a pump, or puts a shut valve back in service.
+    setting : mapping
+        A pump's relative speed, or a valve's setting: m for a PRV, PSV or PBV, L/s for an FCV, the loss
+        coefficient for a TCV and percent open for a PCV.
+    pump_flow : mapping
+        A pump's flow in L/s, in place of its curve.
+    """
+
+    source_head: Mapping[str, ArrayLike] = field(default_factory=dict)
+    tank_level: Mapping[str, ArrayLike] = field(default_factory=dict)
+    demand: Mapping[str, ArrayLike] = field(default_factory=dict)
+    hydrant: Mapping[str, ArrayLike] = field(default_factory=dict)
+    closed: Mapping[str, ArrayLike] = field(default_factory=dict)
+    setting: Mapping[str, ArrayLike] = field(default_factory=dict)
+    pump_flow: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in self.names():
+            if not hasattr(getattr(self, name), "items"):
+                raise PmleakError(f"Conditions: {name} must map IDs to values, as in {{'ID': value}}.")
+
+    def __or__(self, other: Conditions | None) -> Conditions:
+        if other is None:
+            return self
+        return Conditions(**{name: {**getattr(self, name), **getattr(other, name)} for name in self.names()})
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """The names of the attributes."""
+        return [item.name for item in fields(cls)]
+
+    def series(self, name: str, count: int) -> dict[str, Floats]:
+        """One attribute, with each element's value spread over `count` snapshots."""
+        spread = {}
+        for element, value in getattr(self, name).items():
+            try:
+                spread[str(element)] = np.broadcast_to(np.asarray(value, dtype=float), (count,))
+            except (TypeError, ValueError):
+                raise PmleakError(
+                    f"Conditions: {name}[{element!r}] must be one number, or one for each of the {count} times."
+                ) from None
+            if np.isinf(spread[str(element)]).any():
+                raise PmleakError(f"Conditions: {name}[{element!r}] is infinite.")
+        return spread
+
+    def take(self, snapshots: ArrayLike, count: int) -> Conditions:
+        """These conditions at some of their `count` snapshots. Position -1 stands for the file's values."""
+        rows = np.asarray(snapshots)
+        return Conditions(
+            **{
+                name: {key: np.append(values, np.nan)[rows] for key, values in self.series(name, count).items()}
+                for name in self.names()
+            }
+        )

@@ -1,0 +1,141 @@
+"""Sensor readings, and the hydraulic quantities that they measure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from pmleak.errors import PmleakError
+from pmleak.network.network import Floats, Ints, Network
+
+# Each kind of reading, and the group of IDs that its element comes from.
+KINDS = {
+    "pressure": "node",
+    "head": "node",
+    "level": "node",
+    "flow": "link",
+    "velocity": "link",
+    "demand": "junction",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """Readings in m, L/s and m/s, as `read_observations` returns them.
+
+    Attributes
+    ----------
+    values : ndarray, shape (reading,)
+    times : ndarray, shape (time,)
+        The distinct times of the readings, rising, in seconds of model time.
+    start : pandas.Timestamp or None
+        The date and time of model time zero, if the readings had timestamps.
+    notes : tuple of str
+        What the reader dropped or assumed.
+
+    Other attributes may change.
+    """
+
+    network: Network
+    sensors: tuple[tuple[str, str], ...]  # (kind, element) of each sensor
+    sensor: Ints  # Each reading's position in `sensors`
+    time: Floats  # Each reading's time
+    values: Floats
+    start: pd.Timestamp | None = None
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"<Observations: {len(self)} readings, {len(self.sensors)} sensors, {len(self.times)} times>"
+
+    @cached_property
+    def times(self) -> Floats:
+        return np.unique(self.time)
+
+    @cached_property
+    def snapshot(self) -> Ints:
+        """Each reading's position in `times`."""
+        return np.searchsorted(self.times, self.time)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """Each sensor's name, as ``kind:ID``."""
+        return tuple(f"{kind}:{element}" for kind, element in self.sensors)
+
+    @cached_property
+    def kind(self) -> NDArray[np.str_]:
+        """Each reading's kind."""
+        return np.array([kind for kind, _ in self.sensors], dtype=str)[self.sensor]
+
+    @cached_property
+    def position(self) -> Ints:
+        """Each sensor's position among the network's nodes or links."""
+        return np.array([self.network.index(KINDS[kind], [element])[0] for kind, element in self.sensors], int)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each reading: time (s), kind, element and value."""
+        names = pd.DataFrame(list(self.sensors), columns=["kind", "element"]).take(self.sensor)
+        columns = {"time": self.time, "kind": names["kind"].array, "element": names["element"].array}
+        return pd.DataFrame(columns | {"value": self.values})
+
+    def to_grid(self) -> Floats:
+        """The values with shape (time, sensor), and NaN where there is no reading."""
+        grid = np.full((len(self.times), len(self.sensors)), np.nan)
+        grid[self.snapshot, self.sensor] = self.values
+        return grid
+
+    def select(self, keep: ArrayLike) -> Observations:
+        """The readings marked by a boolean mask over the rows of `to_frame()`."""
+        mask = np.asarray(keep)
+        if mask.dtype != bool or mask.shape != self.values.shape:
+            raise PmleakError(f"keep must hold one True or False for each of the {len(self)} readings.")
+        used, sensor = np.unique(self.sensor[mask], return_inverse=True)
+        sensors = tuple(self.sensors[i] for i in used)
+        return replace(self, sensors=sensors, sensor=sensor, time=self.time[mask], values=self.values[mask])
+
+    def predict(self, state: Any) -> Any:
+        """What the sensors would read, in the order of `values`.
+
+        Parameters
+        ----------
+        state
+            The result of `simulate` or `solve`, at times that include `self.times`.
+
+        Returns
+        -------
+        ndarray or tensor, shape (reading,)
+            Flow is positive from a link's first node to its second. Velocity has no sign, as in EPANET.
+        """
+        net, kind, position = self.network, self.kind, self.position[self.sensor]
+        rows = self._rows_in(np.asarray(state.time))
+
+        def pick(field: str, wanted: NDArray[np.bool_]) -> Any:
+            # Masks in place of concatenation: the same lines then serve arrays and tensors.
+            table = getattr(state, field)
+            picked = getattr(table, "values", table)[rows, np.where(wanted, position, 0)]
+            return picked if wanted.all() else picked * wanted.astype(float)
+
+        above_ground = np.isin(kind, ["pressure", "level"])
+        parts = []
+        if (wanted := above_ground | (kind == "head")).any():
+            parts.append(pick("head", wanted) - above_ground * net.elevation[position * above_ground])
+        parts += [pick(field, kind == field) for field in ("flow", "demand") if field in kind]
+        if (wanted := kind == "velocity").any():
+            area = np.where(wanted, np.pi / 4 * net.diameter[position * wanted] ** 2, 1.0)
+            parts.append(abs(pick("flow", wanted)) / (1000 * area))
+        return sum(parts[1:], parts[0]) if parts else np.empty(0)
+
+    def _rows_in(self, solved: Floats) -> Ints:
+        if np.array_equal(solved, self.times):
+            return self.snapshot
+        if (absent := np.setdiff1d(self.times, solved)).size:
+            raise PmleakError(f"The state has no snapshot at {absent[0]:g} s. Solve with times=obs.times.")
+        order = np.argsort(solved, kind="stable")
+        return order[np.searchsorted(solved[order], self.time)]

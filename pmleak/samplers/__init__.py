@@ -1,0 +1,1 @@
+"""Sampling, comparison and calibration, for any PyMC model."""

@@ -1,0 +1,1 @@
+"""The hydraulic solve as PyTensor operations."""

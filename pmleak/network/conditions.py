@@ -80,7 +80,9 @@ class Conditions:
         rows = np.asarray(snapshots)
         return Conditions(
             **{
-                name: {key: np.append(values, np.nan)[rows] for key, values in self.series(name, count).items()}
+                name: {
+                    key: np.append(values, np.nan)[rows] for key, values in self.series(name, count).items()
+                }
                 for name in self.names()
             }
         )

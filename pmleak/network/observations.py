@@ -77,7 +77,9 @@ class Observations:
     @cached_property
     def position(self) -> Ints:
         """Each sensor's position among the network's nodes or links."""
-        return np.array([self.network.index(KINDS[kind], [element])[0] for kind, element in self.sensors], int)
+        return np.array(
+            [self.network.index(KINDS[kind], [element])[0] for kind, element in self.sensors], int
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each reading: time (s), kind, element and value."""

@@ -1,0 +1,205 @@
+"""A thin wrapper of the EPANET library that EPyT ships.
+
+The library is loaded directly: importing EPyT's own classes takes seconds, and they report errors as warnings.
+Values are in the file's units, and indices start at 1, as in EPANET.
+"""
+
+import ctypes
+import re
+import sys
+import threading
+from enum import IntEnum
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Self
+
+import numpy as np
+
+from pmleak.errors import PmleakError, SolveError
+from pmleak.network.network import Floats
+
+
+def _codes(name: str, **members: int) -> Any:
+    return IntEnum(name, members)
+
+
+# The parts of epanet2_enums.h that are used here.
+Node = _codes(
+    "Node", ELEVATION=0, EMITTER=3, TANKLEVEL=8, DEMAND=9, HEAD=10, PRESSURE=11, TANKDIAM=17, VOLCURVE=19,
+    MINLEVEL=20, MAXLEVEL=21, CANOVERFLOW=26, INCONTROL=28, EMITTERFLOW=29, LEAKAGEFLOW=30, DEMANDFLOW=31,
+)  # fmt: skip
+Link = _codes(
+    "Link", DIAMETER=0, LENGTH=1, ROUGHNESS=2, MINORLOSS=3, INITSTATUS=4, FLOW=8, VELOCITY=9, STATUS=11,
+    SETTING=12, PATTERN=15, STATE=16, POWER=18, HCURVE=19, GPV_CURVE=24, PCV_CURVE=25, LEAK_AREA=26,
+    LEAK_EXPAN=27,
+)  # fmt: skip
+Time = _codes(
+    "Time", DURATION=0, HYDSTEP=1, PATTERNSTEP=3, PATTERNSTART=4, REPORTSTEP=5, STARTTIME=10, HTIME=11
+)
+Count = _codes("Count", NODE=0, TANK=1, LINK=2, PATTERN=3, CONTROL=5, RULE=6)
+Option = _codes(
+    "Option", TRIALS=0, ACCURACY=1, EMITEXPON=3, DEMANDMULT=4, HEADERROR=5, HEADLOSSFORM=7, SP_GRAVITY=12,
+    SP_VISCOS=13, UNBALANCED=14, DEMANDPATTERN=23, EMITBACKFLOW=24, PRESS_UNITS=25,
+)  # fmt: skip
+
+# EPANET's parser keeps state in the C library's tokeniser.
+_PARSER_LOCK = threading.Lock()
+_FIRST_ERROR = 100  # Lower codes are warnings.
+_UNSETTLED = (1, 2)  # The warnings for an unbalanced and an unstable system
+_ACCURACIES = (1e-7, 1e-5, 1e-3)
+
+
+def epyt_folder() -> Path:
+    """Where EPyT is installed, with its libraries and benchmark networks."""
+    spec = find_spec("epyt")
+    if spec is None or spec.origin is None:
+        raise PmleakError("EPyT is not installed. Install it with: pip install epyt")
+    return Path(spec.origin).parent
+
+
+@cache
+def library() -> ctypes.CDLL:
+    """The EPANET 2.3 shared library."""
+    names = {"win32": "win/epanet2.dll", "darwin": "mac/libepanet2.dylib"}
+    return ctypes.CDLL(str(epyt_folder() / "libraries" / names.get(sys.platform, "glnx/libepanet2.so")))
+
+
+class Project:
+    """An EPANET project opened on a temporary copy of `text`. Use it in a `with` block."""
+
+    def __init__(self, text: str, name: str = "The network") -> None:
+        self.name, self._text = name, text
+        # IDs are limited to 31 bytes, so use one byte for each letter where that is possible.
+        try:
+            self._encoding, content = "cp1252", text.encode("cp1252")
+        except UnicodeEncodeError:
+            self._encoding, content = "utf-8", text.encode("utf-8")
+        self._folder = TemporaryDirectory(prefix="pmleak-")
+        self._report = Path(self._folder.name, "network.rpt")
+        source = self._report.with_suffix(".inp")
+        source.write_bytes(content)
+        self.handle = ctypes.c_void_p()
+        with _PARSER_LOCK:
+            library().EN_createproject(ctypes.byref(self.handle))
+            code = library().EN_open(self.handle, bytes(source), bytes(self._report), b"")
+        self._refuse_on(code)
+        self._refuse_on(library().EN_openH(self.handle))  # This checks curves, tanks and connections.
+        self.call("setstatusreport", 0)
+        self.call("setreport", b"MESSAGES NO")
+        self.call("setoption", Option.TRIALS, max(self.option(Option.TRIALS), 200.0))
+        self.call("setoption", Option.UNBALANCED, 10.0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Free the project and its files."""
+        self._free()
+        self._folder.cleanup()
+
+    def _free(self) -> None:
+        if self.handle:
+            library().EN_closeH(self.handle)
+            library().EN_close(self.handle)
+            library().EN_deleteproject(self.handle)
+            self.handle = ctypes.c_void_p()
+
+    def solve_step(self) -> int:
+        """Solve the current time step as tightly as EPANET can, and return its warning code or 0.
+
+        A loose accuracy would shift tank levels, and with them the moments at which controls act. Rounding
+        keeps some networks from the tightest, so those get the first accuracy that they reach.
+        """
+        for accuracy in _ACCURACIES:
+            self.call("setoption", Option.ACCURACY, accuracy)
+            code: int = library().EN_runH(self.handle, ctypes.byref(ctypes.c_long()))
+            if code < _FIRST_ERROR and code not in _UNSETTLED:
+                return code
+        if code >= _FIRST_ERROR:
+            hours = self.get("gettimeparam", "l", Time.HTIME) / 3600
+            raise SolveError(f"{self.name}, at {hours:g} h: EPANET reports {_message(code)}.")
+        return code
+
+    def _refuse_on(self, code: int) -> None:
+        if code < _FIRST_ERROR:
+            return
+        self._free()  # This flushes the report.
+        report = self._report.read_text(self._encoding, "replace") if self._report.exists() else ""
+        self.close()
+        reasons = _reasons(report, self._text) or [_message(code)]
+        shown = reasons[:10] + ([f"and {len(reasons) - 10} more"] if len(reasons) > 10 else [])
+        raise PmleakError(f"EPANET refuses {self.name}:\n  " + "\n  ".join(shown))
+
+    def call(self, function: str, *arguments: Any) -> int:
+        """Call ``EN_<function>``. Raise on an error, and return the code of a warning or 0."""
+        converted = [ctypes.c_double(a) if isinstance(a, float) else a for a in arguments]
+        code: int = getattr(library(), f"EN_{function}")(self.handle, *converted)
+        if code >= _FIRST_ERROR:
+            raise PmleakError(f"{self.name}: EPANET reports {_message(code)}")
+        return code
+
+    def get(self, function: str, returns: str, *arguments: int) -> Any:
+        """Call ``EN_<function>`` with an output for each letter of `returns`: int, long, double or string."""
+        kinds: dict[str, Any] = {
+            "i": ctypes.c_int,
+            "l": ctypes.c_long,
+            "d": ctypes.c_double,
+            "s": ctypes.c_char * 256,
+        }
+        outputs = [kinds[letter]() for letter in returns]
+        self.call(function, *map(int, arguments), *map(ctypes.byref, outputs))
+        values = [out.value for out in outputs]
+        values = [v.decode(self._encoding, "replace") if isinstance(v, bytes) else v for v in values]
+        return values[0] if len(values) == 1 else tuple(values)
+
+    def count(self, what: int) -> int:
+        """The number of nodes, links or other objects."""
+        return int(self.get("getcount", "i", what))
+
+    def option(self, which: int) -> float:
+        """The value of an analysis option."""
+        return float(self.get("getoption", "d", which))
+
+    def ids(self, group: str) -> tuple[str, ...]:
+        """The IDs of every "node" or "link"."""
+        return tuple(self.get(f"get{group}id", "s", i + 1) for i in range(self.count(Count[group.upper()])))
+
+    def values(self, which: Any) -> Floats:
+        """One `Node` or `Link` property of every node or link."""
+        group = type(which).__name__
+        values = np.zeros(self.count(Count[group.upper()]))
+        self.call(f"get{group.lower()}values", which, ctypes.c_void_p(values.ctypes.data))
+        return values
+
+    def set_time(self, which: int, seconds: float) -> None:
+        """Set a `Time` parameter."""
+        self.call("settimeparam", which, ctypes.c_long(int(seconds)))
+
+
+def _message(code: int) -> str:
+    text = ctypes.create_string_buffer(256)
+    library().EN_geterror(code, text, 255)
+    return text.value.decode(errors="replace")
+
+
+def _reasons(report: str, text: str) -> list[str]:
+    """EPANET's errors, each with the number of the line that it quotes."""
+    lines = [line.strip() for line in text.split("\n")]
+    reasons = []
+    for reason, quoted in re.findall(
+        r"^ *((?:Input )?Error (?!200)\d+:.*)(?:\n(?! *Error )(.*))?", report, re.M
+    ):
+        reason, quoted = " ".join(reason.split()), quoted.strip()
+        if quoted and quoted in lines:
+            # A repeated line is at fault where it is repeated.
+            number = (
+                len(lines) - lines[::-1].index(quoted) if "duplicate" in reason else lines.index(quoted) + 1
+            )
+            reason = f"line {number}: {reason}"
+        reasons.append(f"{reason} {' '.join(quoted.split())}".strip())
+    return reasons

@@ -1,0 +1,116 @@
+"""One EPANET run of the file's patterns, controls and rules, sampled at given times."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pmleak.errors import PmleakError
+from pmleak.io.epanet import Count, Link, Node, Project, Time
+from pmleak.network.network import Floats, Network
+
+# EPANET's internal link states. Those up to _CLOSED pass no water, but only _CLOSED can be an order.
+_CLOSED, _OPEN, _ACTIVE = 2, 3, 4
+MAX_STEPS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """EPANET's view of each snapshot without added leaks. Shapes are (time, node) or (time, link)."""
+
+    head: Floats
+    flow: Floats
+    setting: Floats  # Pump speed or valve setting in m or L/s; NaN for a valve held open or shut
+    shut: NDArray[np.bool_]  # Closed by the file, a control or a rule
+    blocked: NDArray[np.bool_]  # Closed for any reason, the hydraulics included
+    active: NDArray[np.bool_]  # A valve that is regulating
+
+
+def run_schedule(net: Network, times: ArrayLike) -> Schedule:
+    """Source heads, link states and EPANET's own solution at `times`, in seconds."""
+    distinct, position = np.unique(np.asarray(times, dtype=float), return_inverse=True)
+    head, flow, setting, state = (table[position.ravel()] for table in _run(net, distinct.tobytes()))
+    kind = np.array(net.link_kind)
+    # EPANET reports the missing setting of a valve that is held open or shut as zero.
+    setting[(setting == 0) & (state <= _OPEN) & (kind != "pump")] = np.nan
+    setting[:, np.isin(kind, ["prv", "psv", "pbv"])] *= net.units.pressure
+    setting[:, kind == "fcv"] *= net.units.flow
+    closes_itself = (kind == "cv") | (np.isin(kind, ["prv", "psv"]) & ~np.isnan(setting))
+    shut = ((state == _CLOSED) & ~closes_itself) | ((kind == "pump") & (setting == 0))
+    return Schedule(head, flow, setting, shut, state <= _CLOSED, state == _ACTIVE)
+
+
+def step_times(net: Network, end: float) -> Floats:
+    """The times up to `end` at which EPANET solves: its regular steps, and each control or tank event."""
+    with Project(net.inp) as project:
+        return np.array([now for now, _ in _steps(project, net, end)], dtype=float)
+
+
+def _steps(project: Project, net: Network, end: float) -> Iterator[tuple[int, int]]:
+    """Solve each step up to `end`, and yield its time and the latest time that the next can have."""
+    step = net.clock.hydraulic_step
+    if end > MAX_STEPS * step:
+        raise PmleakError(
+            f"times: reaching {end / 86400:,.0f} days takes more than {MAX_STEPS:,} of the file's hydraulic "
+            "steps. Times are seconds from model time zero; for readings, check start=."
+        )
+    project.set_time(Time.DURATION, end + 2 * step)
+    project.call("initH", 0)
+    now = 0
+    while now <= end:
+        project.solve_step()
+        yield now, now + step
+        if not (elapsed := project.get("nextH", "l")):
+            raise PmleakError(f"EPANET stops at {now / 3600:g} h when it runs the file's controls.")
+        now += elapsed
+
+
+@lru_cache(maxsize=4)
+def _run(net: Network, packed_times: bytes) -> tuple[Floats, Floats, Floats, Floats]:
+    """Head, flow, setting and state at rising times. The times are packed so that they can key the cache."""
+    times = np.frombuffer(packed_times)
+    with Project(net.inp) as project:
+        # A district has only some of the file's elements.
+        nodes, links = (
+            list(map({name: i for i, name in enumerate(project.ids(group))}.__getitem__, ids))
+            for group, ids in (("node", net.nodes), ("link", net.links))
+        )
+        head = np.empty((len(times), len(nodes)))
+        flow, setting, state = np.empty((3, len(times), len(links)))
+
+        def record(rows: slice | NDArray[np.bool_]) -> None:
+            head[rows] = project.values(Node.HEAD)[nodes] * net.units.length
+            flow[rows] = project.values(Link.FLOW)[links] * net.units.flow
+            setting[rows] = project.values(Link.SETTING)[links]
+            state[rows] = project.values(Link.STATE)[links]
+
+        has_tanks = project.values(Node.TANKDIAM).any()
+        if has_tanks or project.count(Count.CONTROL) or project.count(Count.RULE):
+            solved_at = np.empty(len(times))
+            for now, latest in _steps(project, net, times[-1]):
+                # The next step overwrites the rows that turn out to lie beyond it.
+                if (rows := slice(*np.searchsorted(times, [now, latest]))).stop > rows.start:
+                    record(rows)
+                    solved_at[rows] = now
+            _advance_tanks(net, head, flow, times - solved_at)
+        else:
+            # Nothing carries over from step to step, so jump straight to each pattern period.
+            periods = (times + net.clock.pattern_start) // net.clock.pattern_step
+            for period in np.unique(periods):
+                project.set_time(Time.PATTERNSTART, period * net.clock.pattern_step)
+                project.call("initH", 0)
+                project.solve_step()
+                record(periods == period)
+    return head, flow, setting, state
+
+
+def _advance_tanks(net: Network, head: Floats, flow: Floats, elapsed: Floats) -> None:
+    """Move each tank from its level at EPANET's last step to where the flows take it in `elapsed` seconds."""
+    late = elapsed > 0
+    for node, tank in zip(net.index("node", net.tanks), net.tanks.values(), strict=True):
+        inflow = flow[late][:, net.end == node].sum(axis=1) - flow[late][:, net.start == node].sum(axis=1)
+        volume = np.interp(head[late, node] - net.elevation[node], tank.levels, tank.volumes)
+        level = np.interp(volume + inflow * elapsed[late], tank.volumes, tank.levels)
+        head[late, node] = net.elevation[node] + level.clip(tank.min_level, tank.max_level)

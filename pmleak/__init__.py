@@ -20,6 +20,7 @@ _HOME_OF = {
     "Network": "network.network",
     "Observations": "network.observations",
     "read_network": "io.network_reader",
+    "read_observations": "io.observations_reader",
     # Hydraulics
     # Models and checks
     # Locating leaks

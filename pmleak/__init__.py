@@ -25,6 +25,8 @@ _HOME_OF = {
     # Models and checks
     # Locating leaks
     # Samplers
+    "diagnose": "samplers.diagnosis",
+    "sample": "samplers.sample",
     # Plots and result files
     # The papers' deterministic methods
 }

@@ -1,0 +1,87 @@
+"""Checks on what a caller gives a sampler, made before anything is compiled."""
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pmleak.errors import PmleakError, listing, unknown
+
+type Seed = int | np.random.Generator | None
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, or refuse it by name."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise PmleakError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number_between(name: str, value: Any, low: float, high: float = np.inf) -> float:
+    """Return `value` as a float strictly between the limits, or refuse it by name."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limits = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
+        raise PmleakError(f"{name} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+def one_of(what: str, name: Any, valid: Iterable[str]) -> None:
+    """Refuse a name that is not among `valid`."""
+    choices = list(valid)
+    if name not in choices:
+        raise unknown(what, name, choices)
+
+
+def seed_of(random_seed: Seed) -> int:
+    """Reduce a seed to one integer that can be recorded, and that repeats the run."""
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**31))
+    seed = whole_number("random_seed", random_seed, least=0)
+    if seed >= 2**63:
+        raise PmleakError(f"random_seed must be below 2**63, not {seed}.")
+    return seed
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a PyMC model with something to infer."""
+    if not isinstance(model, pm.Model):
+        raise PmleakError(f"model must be a pymc.Model, not {type(model).__name__}.")
+    if not model.free_RVs:
+        raise PmleakError("The model has no random variable to infer: every parameter is held fixed.")
+
+
+def check_continuous(model: pm.Model, method: str) -> None:
+    """Refuse a model with discrete unknowns."""
+    if discrete := [model.values_to_rvs[value].name for value in model.discrete_value_vars]:
+        raise PmleakError(
+            f"Method {method!r} needs continuous variables, and these are discrete: {listing(discrete)}. "
+            "Sum them out of the model, or use method='smc'."
+        )
+
+
+def impossible_start(model: pm.Model) -> PmleakError:
+    """Explain why no starting point has a finite density and gradient.
+
+    Compiled samplers swallow errors raised in the density, so this evaluates it again in Python.
+    """
+    message = "Sampling cannot start: "
+    try:
+        with np.errstate(all="ignore"):
+            terms = model.compile_fn(
+                [term.sum() for term in model.logp(sum=False)],
+                inputs=model.value_vars,
+                on_unused_input="ignore",
+                mode="FAST_COMPILE",
+            )(model.initial_point(random_seed=0))
+    except Exception as error:
+        return PmleakError(f"{message}evaluating the model raised: {str(error).splitlines()[0]}")
+    variables = model.basic_RVs + model.potentials
+    bad = [variable.name for variable, term in zip(variables, terms, strict=True) if not np.isfinite(term)]
+    if not bad:
+        return PmleakError(f"{message}the log density or its gradient is not finite at the starting points.")
+    return PmleakError(
+        f"{message}the log density of {listing(bad)} is not finite at the starting point. Check that the "
+        "data are possible under the priors, and that the model can be solved at typical prior values."
+    )

@@ -1,0 +1,67 @@
+"""Compile a model once, however many times it is sampled."""
+
+from collections.abc import Callable
+from threading import RLock
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
+from rich.console import Console
+
+_COMPILED: WeakKeyDictionary = WeakKeyDictionary()
+_LOCK = RLock()  # PyTensor's configuration is global, and its compiler is not thread-safe.
+
+
+def data_of(model: pm.Model) -> list[SharedVariable]:
+    """List the arrays of a model that can change without changing its graph."""
+    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    inputs = graph_inputs([*model.named_vars.values(), *observed])
+    return [x for x in inputs if isinstance(x, SharedVariable) and isinstance(x, TensorVariable)]
+
+
+def compiled[T](model: pm.Model, build: Callable[..., T], *args: Any, announce: bool = False) -> T:
+    """Return ``build(model, *args)``, reusing the last result unless the model's structure has changed.
+
+    New values of the model's data are not a change of structure: `build` must read them at run time.
+    """
+    with _LOCK:
+        structure = _structure(model)
+        known, results = _COMPILED.get(model, (None, {}))
+        if known != structure:
+            results = {}
+            _COMPILED[model] = structure, results
+        if (build, args) not in results:
+            if announce:
+                announce_compiling()
+            # Helpers that run a handful of times, such as the initial point, are not worth compiling.
+            with pytensor.config.change_flags(mode="FAST_COMPILE"):
+                results[build, args] = build(model, *args)
+        return results[build, args]
+
+
+def announce_compiling() -> None:
+    """Say what the wait is for."""
+    Console(stderr=True).print("Compiling the model. The first time can take a minute.", highlight=False)
+
+
+def _structure(model: pm.Model) -> tuple:
+    lengths = [x for x in model.dim_lengths.values() if isinstance(x, SharedVariable)]
+    starts = model.rvs_to_initial_values.values()
+    return (
+        tuple(map(id, model.named_vars.values())),
+        tuple(map(id, model.rvs_to_transforms.values())),
+        tuple(x.tobytes() if isinstance(x, np.ndarray) else repr(x) for x in starts),
+        tuple(model.coords.items()),
+        tuple(int(x.get_value()) for x in lengths),
+        # A whole number in the data may be a shape.
+        tuple(
+            x.get_value().item() if x.ndim == 0 and "int" in x.dtype else x.get_value(borrow=True).shape
+            for x in data_of(model)
+        ),
+        model.check_bounds,
+    )

@@ -1,0 +1,150 @@
+"""One entry point for every sampler."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from time import perf_counter
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from pmleak.errors import PmleakError, warn
+from pmleak.samplers.arguments import Seed, check_model, one_of, seed_of, whole_number
+from pmleak.samplers.diagnosis import diagnose
+from pmleak.samplers.nuts import nuts
+from pmleak.samplers.trace import attach_data, build_trace, make_storable
+
+try:
+    from pmleak.tensor.failures import failed_solves
+except ImportError:
+    failed_solves = int
+
+type Method = str | Callable[..., Any]
+
+METHODS: dict[str, Callable[..., xr.DataTree]] = {
+    "nuts": nuts,
+}
+_COMMON = ("draws", "tune", "chains", "random_seed", "progressbar")
+
+
+def sample(
+    model: pm.Model,
+    method: Method = "nuts",
+    *,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> xr.DataTree:
+    """Draw from a model's posterior, and warn in plain words if the draws cannot be trusted.
+
+    A model is compiled once, and not again for another seed or after `pymc.set_data`. Ctrl-C returns the
+    draws so far, if there are any.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        Any model, whether or not it has hydraulics in it.
+    method : str or callable
+        ``"nuts"`` (nutpie), ``"pymc-nuts"``, ``"scem"``, ``"demetropolisz"``, ``"smc"``, or ``"lm"`` for a
+        Levenberg-Marquardt estimate with linearised uncertainty. A callable is given the model and those of
+        the arguments below that it accepts. It returns a DataTree, or a mapping from variable name to an
+        array of shape (chain, draw, ...).
+    draws, tune, chains : int, optional
+        Draws kept and draws discarded in each chain, and the number of chains. Defaults suit the method.
+    random_seed : int or numpy.random.Generator, optional
+        Without one, a seed is drawn and recorded.
+    progressbar : bool
+        Show progress on standard error.
+    **options
+        The method's own settings, such as ``target_accept``.
+
+    Returns
+    -------
+    xarray.DataTree
+        With the groups posterior, sample_stats, observed_data and constant_data. ``posterior.attrs`` holds
+        the method, the seed, times in seconds, and counts of evaluations and failed solves.
+
+    Warns
+    -----
+    PmleakWarning
+        For each problem that `diagnose` finds.
+    """
+    options |= {"draws": draws, "tune": tune, "chains": chains}
+    idata = run(model, method, seed_of(random_seed), progressbar, options)
+    for problem in diagnose(idata).problems:
+        warn(problem)
+    return idata
+
+
+def run(
+    model: pm.Model, method: Method, seed: int, progressbar: bool, options: Mapping[str, Any]
+) -> xr.DataTree:
+    """Sample without diagnosing."""
+    check_model(model)
+    arguments = checked_options(method, options) | {"random_seed": seed, "progressbar": bool(progressbar)}
+    failed_before = failed_solves()
+    idata = _run_own(model, method, arguments) if callable(method) else METHODS[method](model, **arguments)
+    attach_data(idata, model)
+    attrs = idata.posterior.attrs
+    attrs.setdefault("interrupted", False)
+    attrs.update(
+        method=name_of(method),
+        random_seed=seed,
+        failed_solves=failed_solves() - failed_before,
+        free_variables="\n".join(rv.name for rv in model.free_RVs),
+    )
+    make_storable(idata)
+    return idata
+
+
+def name_of(method: Method) -> str:
+    """Label a method in tables."""
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+
+
+def checked_options(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Refuse an unknown method or option, and drop the lengths that are left to their defaults."""
+    if not callable(method):
+        one_of("method", method, METHODS)
+    checked = dict(options)
+    for name, least in {"draws": 1, "tune": 0, "chains": 1}.items():
+        if (value := checked.pop(name, None)) is not None:
+            checked[name] = whole_number(name, value, least)
+    if (accepted := _keywords(method if callable(method) else METHODS[method])) is not None:
+        for name in checked.keys() - _COMMON:
+            one_of(f"option of method {name_of(method)!r}", name, accepted)
+    return checked
+
+
+def _keywords(function: Callable[..., Any]) -> list[str] | None:
+    """Name the arguments after the model, or return None if the function takes any."""
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return None
+    return list(parameters)[1:]
+
+
+def _run_own(model: pm.Model, method: Callable[..., Any], arguments: dict[str, Any]) -> xr.DataTree:
+    if (accepted := _keywords(method)) is not None:
+        arguments = {name: value for name, value in arguments.items() if name in accepted}
+    began = perf_counter()
+    with model:
+        result = method(model, **arguments)
+    elapsed = perf_counter() - began
+    if isinstance(result, Mapping) and not isinstance(result, xr.DataTree):
+        try:
+            result = build_trace(model, result, {})
+        except ValueError as error:
+            raise PmleakError(
+                f"The arrays from sampler {name_of(method)!r} must have shape (chain, draw, ...): {error}"
+            ) from error
+    if not isinstance(result, xr.DataTree) or "posterior" not in result.children:
+        raise PmleakError(
+            f"Sampler {name_of(method)!r} returned {type(result).__name__}. It must return a DataTree with a "
+            "posterior group, or a mapping from variable name to an array of shape (chain, draw, ...)."
+        )
+    result.posterior.attrs.setdefault("sampling_time", elapsed)
+    return result

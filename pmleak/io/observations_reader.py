@@ -1,39 +1,162 @@
-"""Read measurement tables as `Observations`."""
+"""Read logger files, workbooks and DataFrames as `Observations`."""
 
-import re
+import datetime as dt
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmleak.errors import PmleakError, listing, warn
+from pmleak.io.measurements.clock import place_in_time, window
+from pmleak.io.measurements.merge import averaged, merge
+from pmleak.io.measurements.options import Log, Options, check_options, count
+from pmleak.io.measurements.plausibility import check_tracks
+from pmleak.io.measurements.readings import Readings, read_table
+from pmleak.io.measurements.sensors import Directory
+from pmleak.io.measurements.sources import open_tables
 from pmleak.network.network import Network
 from pmleak.network.observations import Observations
 
-
-def read_observations(source: Any, net: Network, *, start: Any = None) -> Observations:
-    """Read clean tables: time in the first column, and a column named ``kind:ID [unit]`` for each sensor."""
-    sources = source if isinstance(source, list | tuple) else [source]
-    frames = [
-        s.set_index(s.columns[0]) if isinstance(s, pd.DataFrame) else pd.read_csv(s, index_col=0)
-        for s in sources
-    ]
-    table = pd.concat(frames).groupby(level=0).first()
-    if pd.api.types.is_numeric_dtype(table.index):
-        seconds = table.index.to_numpy(float) * 3600
-    else:
-        stamps = pd.to_datetime(table.index)
-        first = stamps.min().normalize() + pd.Timedelta(seconds=net.clock.start_clock)
-        start = first if start is None else pd.Timestamp(start)
-        seconds = (stamps - start).total_seconds().to_numpy()
-    sensors, sizes = zip(*(_sensor(name, net) for name in table.columns), strict=True)
-    grid = table.to_numpy(float) * sizes
-    row, sensor = np.nonzero(~np.isnan(grid))
-    return Observations(net, sensors, sensor, seconds[row], grid[row, sensor], start)
+type Source = str | os.PathLike[str] | pd.DataFrame
 
 
-def _sensor(name: str, net: Network) -> tuple[tuple[str, str], float]:
-    kind, element, unit = re.findall(r"^(?:(\w+):)?(\S+)(?: \[(.*)\])?$", name)[0]
-    kind = kind or ("level" if element in net.tanks else "pressure" if element in net.nodes else "flow")
-    units = net.units
-    default = {"pressure": units.pressure, "flow": units.flow, "demand": units.flow}.get(kind, units.length)
-    return (kind, element), {"": default, "m": 1.0, "l/s": 1.0, "m/s": 1.0, "m3/h": 1 / 3.6}[unit.lower()]
+def read_observations(
+    source: Source | Iterable[Source],
+    net: Network,
+    *,
+    start: str | dt.date | None = None,
+    sensors: Mapping[str, Any] | None = None,
+    units: Mapping[str, str] | None = None,
+    kind: str | Mapping[str, str] | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
+    duplicates: str = "error",
+    average: str | float | None = None,
+    between: Sequence[Any] | None = None,
+    sheet: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+) -> Observations:
+    """Read sensor readings from delimited text, workbooks, EPANET calibration files or DataFrames.
+
+    A wide table has time in its first column (timestamps, hours or h:mm) and a column for each sensor, named
+    ``kind:ID [unit]``. A long table has columns for time, sensor and value. The kinds are pressure, head,
+    level, flow, velocity and demand. A bare junction means pressure, a tank level, a reservoir head and a
+    link flow. A reading with no stated unit is in the network file's units.
+
+    Parameters
+    ----------
+    source : path or DataFrame, or a list of them
+    net : Network
+    start : str or datetime, optional
+        Model time zero. By default the network file's start clock time on the day of the first timestamp.
+    sensors : mapping, optional
+        From a logger's name to ``"kind:ID [unit]"``, to ``"ignore"``, or to a mapping with any of ``sensor``
+        (that text), ``elevation`` (the logger's own, as ``"12.5 m"``) and ``scale`` (a factor, such as -1).
+    units : mapping, optional
+        From a kind, or ``"time"``, to the unit of columns that state none. Time takes s, min, h, d, excel,
+        unix, or the zone of the logger's clock.
+    kind : str or mapping, optional
+        The kind of bare IDs, or a mapping to it from the names of files or sheets.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February. Needed only if the dates do not show it.
+    timezone : str, optional
+        The local clock that demand follows, such as ``"Europe/Tallinn"``. By default that of the timestamps.
+    decimal : {".", ","}, optional
+        Needed only if the numbers do not show it.
+    missing : list, optional
+        Further texts or numbers that mean no reading.
+    duplicates : {"error", "mean", "first", "last"}
+        What to do with different readings of one sensor at one time.
+    average : str or float, optional
+        Average over periods such as ``"1h"``, or this many seconds. Each mean stands at its period's middle.
+    between : (first, last), optional
+        Keep only these times, ends included: timestamps, or hours of model time. ``""`` leaves an end open.
+    sheet : str or list of str, optional
+        The sheets to read. By default every visible one that holds readings.
+    encoding : str, optional
+        By default UTF-8, UTF-16 and cp1252 are told apart.
+
+    Returns
+    -------
+    Observations
+        In m, L/s, m/s and s, ordered by time, kind and element. Its `notes` say what was dropped or assumed.
+
+    Raises
+    ------
+    PmleakError
+        If anything is unreadable or ambiguous. The message names the place and the cure.
+
+    Warns
+    -----
+    PmleakWarning
+        For a guessed time zero, a sentinel such as -9999, a stuck sensor, or readings far from the model.
+    """
+    if not isinstance(net, Network):
+        raise PmleakError(f"net must be a Network from read_network, not {type(net).__name__}.")
+    options = check_options(
+        sensors=sensors, units=units, kind=kind, dayfirst=dayfirst, timezone=timezone, decimal=decimal,
+        missing=missing, duplicates=duplicates, average=average, sheet=sheet, encoding=encoding,
+    )  # fmt: skip
+    log = Log()
+    tables = _read_sources(source, net, options, log)
+    timeline, times = place_in_time(tables, net, start, options, log)
+    tracks = merge(tables, times, net, timeline, window(between, timeline, options), duplicates, log)
+    if not tracks:
+        raise PmleakError(
+            f"There are no readings in {listing(t.name for t in tables)}. {' '.join(log.notes)}"
+        )
+    del tables, times
+    check_tracks(tracks, net, timeline, log)
+    if options.average:
+        before = count(sum(len(track.time) for track in tracks), "reading")
+        tracks = [averaged(track, options.average) for track in tracks]
+        after = sum(len(track.time) for track in tracks)
+        log.note(f"Averaged {before} to {after:,}, over periods of {options.average:g} s.")
+    for doubt in log.doubts:
+        warn(doubt)
+    time = np.concatenate([track.time for track in tracks])
+    order = np.argsort(time, kind="stable")
+    return Observations(
+        network=net,
+        sensors=tuple((track.kind, track.element) for track in tracks),
+        sensor=np.repeat(np.arange(len(tracks)), [len(track.time) for track in tracks])[order],
+        time=time[order],
+        values=np.concatenate([track.values for track in tracks])[order],
+        start=timeline.start,
+        notes=tuple(log.notes),
+    )
+
+
+def _read_sources(source: Any, net: Network, options: Options, log: Log) -> list[Readings]:
+    is_one = isinstance(source, str | bytes | Mapping | pd.DataFrame | pd.Series) or hasattr(source, "read")
+    sources = [source] if is_one or not isinstance(source, Iterable) else list(source)
+    if not sources:
+        raise PmleakError("read_observations was given an empty list of sources.")
+    directory, tables, barren = Directory(net, options), [], []
+    for number, each in enumerate(sources, 1):
+        found, failures = [], []
+        for table in open_tables(each, number * (len(sources) > 1), options, log):
+            if readings := read_table(table, directory, options, log):
+                found.append(readings)
+            elif len(table) or not table.heading:
+                failures.append(table.name)
+        tables += found
+        if found:
+            for name in failures:
+                log.note(f"{name}: skipped, as it holds no readings.")
+        else:
+            barren += failures or [str(each)]
+    if not tables:
+        raise PmleakError(
+            f"There are no readings in {listing(barren)}. A table needs a header, such as 'time, pressure:J1 "
+            "[m]', and below it rows with a time and numbers."
+        )
+    for name in barren:
+        log.doubt(f"{name}: skipped, as it holds no readings.")
+    if directory.unused:
+        log.note(f"No table has these names from sensors=: {listing(map(repr, sorted(directory.unused)))}.")
+    return tables

@@ -1,0 +1,1 @@
+"""The steps of `read_observations`: cells, layout, sensors, numbers, times, merging and checks."""

@@ -1,0 +1,240 @@
+"""Warnings for readings that the network cannot explain: a wrong unit, a wrong sign or a stuck sensor.
+
+The yardstick is the model's first day without leaks, which costs the same however long the log is. So the
+tests allow for any day of the week, for a rough model and for a large leak.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmleak.errors import PmleakError, listing
+from pmleak.io.measurements.clock import Timeline
+from pmleak.io.measurements.dates import DAY
+from pmleak.io.measurements.merge import Track
+from pmleak.io.measurements.options import Log, count
+from pmleak.io.measurements.spellings import unit_size
+from pmleak.io.schedule import Schedule, run_schedule
+from pmleak.network.network import Floats, Network
+
+_STEP = 3600.0
+_FLOWING = ("flow", "velocity", "demand")
+_FLOW_UNITS = ("L/s", "m3/h", "gpm", "L/min", "m3/d", "ML/d", "MGD", "cfs", "m3/s", "L/h")
+_USUAL_UNITS = {
+    "pressure": ("m", "bar", "psi", "kPa", "ft", "MPa", "mbar", "Pa"),
+    "level": ("m", "ft", "cm", "mm"),
+    "head": ("m", "ft"),
+    "flow": _FLOW_UNITS,
+    "demand": _FLOW_UNITS,
+    "velocity": ("m/s", "ft/s", "cm/s", "mm/s"),
+}
+_STUCK_READINGS, _STUCK_SECONDS = 8, 2 * 3600.0
+
+
+def check_tracks(tracks: Sequence[Track], net: Network, timeline: Timeline, log: Log) -> None:
+    """Log a doubt for each sensor that is far from the model or stuck."""
+    hours = np.arange(0, min(max(track.time[-1] for track in tracks) + 1, DAY), _STEP)
+    try:
+        schedule = run_schedule(net, hours)
+    except PmleakError as error:
+        log.note(f"The readings were not compared with the model: {error}")
+        return
+    supply = max(float(net.demand(hours).clip(0).sum(axis=1).max()), float(np.abs(schedule.flow).max()))
+    far = []
+    for track in tracks:
+        # The model's value in the hour of the day of each reading.
+        model = _modelled(track, net, schedule, hours)[(track.time % DAY // _STEP).astype(int)]
+        if problem := _misfit(track, model, supply, net):
+            far.append(problem)
+        else:
+            _check_spikes(track, model, supply, net, timeline, log)
+        if not _is_held(track, net):
+            _check_stuck(track, model, tracks, net, timeline, log)
+    if far:
+        log.doubt(
+            f"Readings are far from the model, so a unit, kind or sign is probably wrong: {listing(far, 4)}. "
+            "State the unit in the header, as in 'pressure:J1 [bar]', or with units= or sensors=."
+        )
+
+
+def _area(track: Track, net: Network) -> float:
+    """The L/s that one unit of a flow or velocity reading stands for."""
+    return float(1000 * np.pi / 4 * net.diameter[track.position] ** 2) if track.kind == "velocity" else 1.0
+
+
+def _modelled(track: Track, net: Network, schedule: Schedule, hours: Floats) -> Floats:
+    if track.kind == "demand":
+        return net.demand(hours)[:, track.position]
+    if track.kind in _FLOWING:
+        flow = schedule.flow[:, track.position]
+        return flow if track.kind == "flow" else np.abs(flow) / _area(track, net)
+    return schedule.head[:, track.position] - (track.kind != "head") * net.elevation[track.position]
+
+
+def _level(values: Floats) -> float:
+    """The usual size of a flow while it runs."""
+    sizes = np.abs(values)
+    return float(np.median(sizes[sizes >= 0.1 * np.quantile(sizes, 0.95)]))
+
+
+def _swing(values: Floats) -> float:
+    return float(np.ptp(np.quantile(values, [0.05, 0.95])))
+
+
+def _misfit(track: Track, model: Floats, supply: float, net: Network) -> str | None:
+    """A description of a sensor that no leak would put so far from the model."""
+    is_flow = track.kind in _FLOWING
+    read, expected = (_level(v) if is_flow else float(np.median(v)) for v in (track.values, model))
+    unit, miss = _better_unit(track, read, expected, net)
+    if is_flow:
+        size = _area(track, net)
+        is_far = _flow_is_far(track.values * size, model * size, supply, miss < 0.25)
+        if not is_far and track.kind == "flow" and _is_reversed(track.values, model, supply):
+            return f"{track.label} in {track.origin} flows against the link's direction (scale -1 turns it)"
+    elif track.element in net.tanks:
+        tank, floor = net.tanks[track.element], (track.kind == "head") * net.elevation[track.position]
+        low, high = floor + tank.min_level, floor + tank.max_level
+        slack = 0.5 + 0.2 * (high - low)
+        is_far = not low - slack <= read <= high + slack
+    else:
+        is_far = _pressure_is_far(track, read, model, net, miss)
+    if not is_far:
+        return None
+    si = "m/s" if track.kind == "velocity" else "L/s" if is_flow else "m"
+    hint = f" (they would agree in {unit})" if miss < 0.25 else ""
+    return f"{track.label} in {track.origin} reads {read:.3g} {si} where the model has {expected:.3g}{hint}"
+
+
+def _better_unit(track: Track, read: float, expected: float, net: Network) -> tuple[str, float]:
+    """The other unit in which the cells come nearest to the model, and the log of the ratio that remains."""
+    if read * expected <= 0:
+        return "", np.inf
+    factors = {unit: unit_size(track.kind, unit, net.units) / track.size for unit in _USUAL_UNITS[track.kind]}
+    misses = {u: abs(float(np.log(read * f / expected))) for u, f in factors.items() if abs(f - 1) > 0.01}
+    best = min(misses, key=misses.__getitem__)
+    return best, misses[best]
+
+
+def _pressure_is_far(track: Track, read: float, model: Floats, net: Network, miss: float) -> bool:
+    floor = (track.kind == "head") * net.elevation[track.position]
+    if net.node_kind[track.position] == "reservoir":
+        return bool(abs(read - np.median(model)) > 20 + 0.1 * abs(floor))
+    read, low, high = read - floor, model.min() - floor, model.max() - floor
+    if low < 0:  # The model itself is in doubt here.
+        return False
+    # A leak lowers the pressure, so a low reading needs more proof than a high one.
+    return bool(
+        read > max(1.3 * high, high + 8)
+        or (read < low - 5 and (read < 0.35 * low or (miss < 0.02 and read < 0.75 * low)))
+    )
+
+
+def _flow_is_far(values: Floats, model: Floats, supply: float, fits_other_unit: bool) -> bool:
+    read, expected = _level(values), _level(model)
+    if read > 2.5 * expected:
+        # A leak adds much the same flow at all hours, while a wrong unit multiplies the daily swing too.
+        swings_more = _swing(model) > 0.2 * expected and _swing(values) > 0.7 * read / expected * _swing(
+            model
+        )
+        is_beyond_any_leak = read - np.abs(model).max() > supply
+        return is_beyond_any_leak or (fits_other_unit and swings_more and expected > 0.02 * supply)
+    # An idle meter shows zero, or noise on both sides of it.
+    is_running = bool(
+        (values > 0).all()
+        or (values < 0).all()
+        or _swing(values) > 4 * np.median(np.abs(np.diff(values))) > 0
+    )
+    return (
+        is_running
+        and fits_other_unit
+        and expected > 0.05 * supply
+        and np.abs(values).max() < 0.35 * np.abs(model).max()
+    )
+
+
+def _is_reversed(values: Floats, model: Floats, supply: float) -> bool:
+    is_main = np.abs(model).min() > 0.05 * supply
+    return bool(is_main and np.median(np.abs(values + model) / np.abs(model)) < 0.25)
+
+
+def _check_spikes(
+    track: Track, model: Floats, supply: float, net: Network, timeline: Timeline, log: Log
+) -> None:
+    if track.kind in _FLOWING:
+        wild = np.abs(track.values) * _area(track, net) > 10 * supply > 0
+    else:
+        floor = (track.kind == "head") * net.elevation[track.position]
+        wild = (track.values < min(floor, model.min()) - 15) | (
+            track.values > floor + 3 * abs(model.max() - floor) + 50
+        )
+    if wild.any():
+        log.doubt(
+            f"{track.origin}: {track.label} has {count(wild.sum(), 'reading')} far beyond anything in the "
+            f"model, first {track.values[wild][0]:.6g} at {timeline.describe(track.time[wild][0])}. They are "
+            "kept: correct them, or list a logger's codes in missing=."
+        )
+
+
+def _is_held(track: Track, net: Network) -> bool:
+    """Whether a reservoir or a valve may hold this quantity constant."""
+    kinds = np.array(net.link_kind)
+    if track.kind == "demand":
+        return False
+    if track.kind in _FLOWING:
+        return bool(kinds[track.position] == "fcv")
+    held = np.r_[net.end[kinds == "prv"], net.start[kinds == "psv"]]
+    return net.node_kind[track.position] == "reservoir" or track.position in held
+
+
+def _resolution(track: Track) -> float:
+    """The logger's smallest step, in the reading's unit, as far as the readings show it."""
+    cells = (np.unique(track.values) - track.shift) / track.size
+    steps = (10.0**-digits for digits in range(7))
+    step = next((s for s in steps if np.allclose(cells / s, np.rint(cells / s), rtol=0, atol=1e-4)), 0.0)
+    # Few distinct values do not show a coarser step, such as 0.5, but many do.
+    return abs(track.size) * max(
+        step,
+        float(np.diff(cells).min())
+        if len(cells) > 1 and np.ptp(cells) < 4 * np.diff(cells).min() + 1e-9
+        else 0.0,
+    )
+
+
+def _check_stuck(
+    track: Track, model: Floats, tracks: Sequence[Track], net: Network, timeline: Timeline, log: Log
+) -> None:
+    """Doubt the longest run of equal readings during which the sensor had reason to move."""
+    moves = np.diff(track.values) != 0
+    starts = np.flatnonzero(np.r_[True, moves])
+    ends = np.r_[starts[1:], len(track.values)]
+    is_long = (ends - starts >= _STUCK_READINGS) & (
+        track.time[ends - 1] - track.time[starts] >= _STUCK_SECONDS
+    )
+    if track.kind in _FLOWING:  # An idle pump or a shut valve
+        is_long &= np.abs(track.values[starts]) > 0.02 * max(np.abs(track.values).max(), np.abs(model).max())
+    elif tank := net.tanks.get(track.element):  # A full or empty tank
+        level = track.values[starts] - (track.kind == "head") * net.elevation[track.position]
+        margin = 0.05 * (tank.max_level - tank.min_level)
+        is_long &= (level > tank.min_level + margin) & (level < tank.max_level - margin)
+    if not is_long.any():
+        return
+    floor = 0.05 * np.abs(model).max() if track.kind in _FLOWING else 0.1
+    visible = max(3 * _resolution(track), floor)
+    for start, end in sorted(
+        zip(starts[is_long], ends[is_long], strict=True), key=lambda run: run[0] - run[1]
+    )[:20]:
+        elsewhere = np.r_[moves[:start], moves[end - 1 :]]
+        is_lively = len(elsewhere) >= _STUCK_READINGS and elsewhere.mean() > 0.9 and end - start >= 12
+        # A model without patterns never moves, so the other sensors must show that the network did.
+        peers = (p for p in tracks if p.kind == track.kind and not net.pattern_span and not elsewhere.size)
+        if (
+            is_lively
+            or np.ptp(model[start:end]) > visible
+            or any(_swing(p.values) > 3 * visible for p in peers)
+        ):
+            log.doubt(
+                f"{track.origin}: {track.label} seems stuck, with {count(end - start, 'equal reading')} from "
+                f"{timeline.describe(track.time[start])} to {timeline.describe(track.time[end - 1])}. They are "
+                "kept: remove them, or ignore the sensor with sensors=."
+            )
+            return

@@ -1,0 +1,181 @@
+"""How people write kinds of reading, units and time zones."""
+
+import datetime as dt
+import re
+import unicodedata
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
+
+from pmleak.errors import PmleakError
+from pmleak.io.units import FLOW_UNITS, FOOT, PRESSURE_UNITS
+from pmleak.network.network import FileUnits
+from pmleak.network.observations import KINDS
+
+
+def _table(sizes: dict[str, float]) -> dict[str, float]:
+    return {spelling: size for spellings, size in sizes.items() for spelling in spellings.split()}
+
+
+_KPA, _BAR, _GALLON = PRESSURE_UNITS["KPA"], PRESSURE_UNITS["BAR"], 60 * FLOW_UNITS["GPM"]
+_LENGTHS = _table(
+    {
+        "m meter meters metre metres maod masl mamsl mahd mod": 1.0,
+        "cm": 0.01,
+        "mm": 0.001,
+        "ft foot feet": FOOT,
+        "in inch inches": FOOT / 12,
+    }
+)
+_WATER_COLUMN = r"(.+?)(?:of)?(?:h2o|h20|wc|ws|wg|wk|ca|ce|vs|water|head)"
+_PRESSURES = _table(
+    {
+        "psi psig": PRESSURE_UNITS["PSI"],
+        "bar bars barg": _BAR,
+        "mbar": _BAR / 1000,
+        "pa": _KPA / 1000,
+        "hpa": _KPA / 10,
+        "kpa kpag": _KPA,
+        "mpa": _KPA * 1000,
+        "kg/cm2 kgf/cm2": _KPA * 98.0665,
+    }
+)
+_VOLUMES = _table(
+    {
+        "l lt ltr liter liters litre litres dm3": 1.0,
+        "m3 cum cbm kl cubicmeter cubicmeters cubicmetre cubicmetres": 1000.0,
+        "ml megaliter megaliters megalitre megalitres": 1e6,
+        "ft3 cf cuft cubicfoot cubicfeet": 1000 * FOOT**3,
+        "gal gals gallon gallons usgal usgallons": _GALLON,
+        "mg mgal milliongallons": 1e6 * _GALLON,
+        "igal impgal ukgal imperialgallons": 4.54609,
+        "img mig impmgal millionimperialgallons": 4.54609e6,
+        "af acft acreft acrefoot acrefeet": 86400 * FLOW_UNITS["AFD"],
+    }
+)
+_FLOWS = {name.lower(): size for name, size in FLOW_UNITS.items()} | _table(
+    {
+        "lph": 1 / 3600,
+        "lpd": 1 / 86400,
+        "cumec cumecs": 1000.0,
+        "cusec cusecs": FLOW_UNITS["CFS"],
+        "usgpm": FLOW_UNITS["GPM"],
+        "gph": _GALLON / 3600,
+        "gpd": _GALLON / 86400,
+        "igpm": 4.54609 / 60,
+        "migd imperialmgd impmgd": FLOW_UNITS["IMGD"],
+        "m3h": FLOW_UNITS["CMH"],
+        "m3d": FLOW_UNITS["CMD"],
+        "m3s": FLOW_UNITS["CMS"],
+    }
+)
+TIME_UNITS = _table(
+    {
+        "ms millisecond milliseconds": 0.001,
+        "s sec secs second seconds": 1.0,
+        "min mins minute minutes": 60.0,
+        "h hr hrs hour hours": 3600.0,
+        "d day days": 86400.0,
+    }
+)
+# Hours from UTC. Abbreviations that name several zones, such as CST and IST, are left out.
+_ZONE_LETTERS = _table(
+    {
+        "z utc gmt wet": 0, "bst cet mez west": 1, "cest mesz eet sast": 2, "eest msk": 3, "sgt hkt awst": 8,
+        "jst kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "edt": -4, "est": -5, "mdt": -6,
+        "mst pdt": -7, "pst": -8,
+    }
+)  # fmt: skip
+_KIND_WORDS = {word: kind for kind in KINDS for word in (kind, f"{kind}s")} | {
+    "flowrate": "flow",
+    "flowrates": "flow",
+    "velocities": "velocity",
+    "totalhead": "head",
+    "tanklevel": "level",
+}
+EXAMPLES = {
+    "pressure": "m, ft, bar, kPa or psi",
+    "level": "m, ft, bar, kPa or psi",
+    "head": "m or ft",
+    "flow": "L/s, m3/h, gpm or another volume per time",
+    "demand": "L/s, m3/h, gpm or another volume per time",
+    "velocity": "m/s or ft/s",
+}
+
+
+def fold(text: str) -> str:
+    """Text without differences of case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def kind_named(text: str) -> str | None:
+    """The kind of reading that a word names."""
+    return _KIND_WORDS.get(re.sub(r"[ _]", "", fold(text)))
+
+
+def kinds_mentioned(text: str) -> set[str]:
+    """The kinds of reading that a title or file name mentions."""
+    return {_KIND_WORDS[word] for word in re.findall(r"[a-z]+", fold(text)) if word in _KIND_WORDS}
+
+
+def split_unit(label: str) -> tuple[str, str]:
+    """Split ``name [unit]`` or ``name (unit)``. The unit is empty if there is none."""
+    match = re.fullmatch(r"(.*?)\s*(?:\[([^\[]*)\]|\(((?:[^()]|\([^()]*\))*)\))", label.strip(), re.DOTALL)
+    return (match[1], (match[2] or match[3] or "").strip()) if match else (label.strip(), "")
+
+
+def _size(kind: str, unit: str, specific_gravity: float) -> float | None:
+    text = re.sub(r"(\S+)[ ·.*](s|min|h|d)\^?[-−]1$", r"\1/\2", fold(unit))
+    text = re.sub(r"[ .^*()\-]", "", re.sub(r" per |_", "/", text))
+    amount, _, period = text.partition("/")
+    if kind in ("flow", "demand"):
+        if amount in _VOLUMES and period in TIME_UNITS:
+            return _VOLUMES[amount] / TIME_UNITS[period]
+        return _FLOWS.get(text)
+    if kind == "velocity":
+        if amount in _LENGTHS and period in TIME_UNITS:
+            return _LENGTHS[amount] / TIME_UNITS[period]
+        return {"mps": 1.0, "fps": FOOT}.get(text)
+    if (column := re.fullmatch(_WATER_COLUMN, text)) and column[1] in _LENGTHS:
+        return _LENGTHS[column[1]] / specific_gravity
+    if kind != "head" and text in _PRESSURES:
+        return _PRESSURES[text] / specific_gravity
+    return _LENGTHS.get(text)
+
+
+def is_unit(text: str) -> bool:
+    """Whether this is a unit of any kind of reading."""
+    return any(_size(kind, text, 1.0) for kind in ("pressure", "flow", "velocity"))
+
+
+def unit_size(kind: str, unit: str, units: FileUnits) -> float:
+    """The m, L/s or m/s in one `unit`. No unit means that of the network file."""
+    if not unit:
+        return {"pressure": units.pressure, "flow": units.flow, "demand": units.flow}.get(kind, units.length)
+    if size := _size(kind, unit, units.specific_gravity):
+        return size
+    if re.fullmatch(r"(bar|psi|kpa)\W*a(bs)?\W*", fold(unit)):
+        raise PmleakError(f"{unit!r} is an absolute pressure. Subtract the atmosphere's first.")
+    raise PmleakError(f"{unit!r} is not a unit of {kind}. Use {EXAMPLES[kind]}.")
+
+
+def duration(text: str) -> float | None:
+    """The seconds in a span such as "15min" or "1.5 h"."""
+    match = re.fullmatch(r"(-?\d+(?:\.\d+)?) ?([a-z]+)", fold(text))
+    return float(match[1]) * TIME_UNITS[match[2]] if match and match[2] in TIME_UNITS else None
+
+
+@cache
+def zone_names() -> dict[str, str]:
+    """The IANA names of places' zones, by their lower case."""
+    return {name.lower(): name for name in sorted(available_timezones()) if re.match(r"(?!Etc)\w+/", name)}
+
+
+def zone_named(text: str) -> dt.tzinfo | None:
+    """The zone for an IANA name, an abbreviation such as CET, or an offset such as UTC+02:00."""
+    name = fold(text).replace("−", "-").replace(" ", "")
+    if name in _ZONE_LETTERS:
+        return dt.timezone(dt.timedelta(hours=_ZONE_LETTERS[name]))
+    if match := re.fullmatch(r"(?:utc|gmt)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
+        offset = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return dt.timezone(-offset if match[1] == "-" else offset)
+    return ZoneInfo(zone_names()[name]) if "/" in name and name in zone_names() else None

@@ -1,0 +1,112 @@
+"""A file, sheet or DataFrame as columns of trimmed text, before anything is made of them."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from pmleak.errors import PmleakError
+from pmleak.network.network import Ints
+
+type Mask = NDArray[np.bool_]
+
+MAX_CELLS = 50_000_000
+MAX_COLUMNS = 20_000
+SAMPLE_ROWS = 200  # The header must lie among these.
+
+_NUMBER = re.compile(r"[-+−]?[\d.,' \xa0\u202f]*\d[.,]?(?:[eE][-+]?\d+)?")
+_MOMENT = re.compile(
+    r"(?:[^\W\d]+\.?,? )?(?:-?\d+:\d\d|\d+ days?|\d{8}T\d|\d{1,4}[-/. ]+\w+[-/., ]+\d{2,4}|\d\d?(?:st|nd|rd|th)?,? \d{4})"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells by column. An empty cell is ""."""
+
+    name: str
+    columns: list[pa.Array]
+    lines: Ints  # Each row's number, as the user's editor shows it
+    widths: Ints | None = None  # The fields in each row of a text file
+    typed: list[Mask] | None = None  # Cells stored as numbers, whose decimal mark is not in doubt
+    delimiter: str = ""
+    unterminated: bool = False  # A text file whose last line has no line end
+    heading: str = ""  # A sheet's name, or the kind that a calibration file's comments name
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def row(self, position: int) -> list[str]:
+        return [column[int(position)].as_py() for column in self.columns]
+
+    def take(self, keep: Mask) -> "Table":
+        """The rows marked by `keep`."""
+        if keep.all():
+            return self
+        mask = pa.array(keep)
+        return replace(
+            self,
+            columns=[column.filter(mask) for column in self.columns],
+            lines=self.lines[keep],
+            widths=None if self.widths is None else self.widths[keep],
+            typed=None if self.typed is None else [typed[keep] for typed in self.typed],
+            unterminated=self.unterminated and bool(keep[-1]),
+        )
+
+    def where(self, position: Any, column: str = "") -> str:
+        """The place of a row or cell, for a message."""
+        place = f"{self.name}, {'line' if self.delimiter else 'row'} {self.lines[position]}"
+        return f"{place}, column {column!r}" if column else place
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    """Refuse a table that would not fit in memory."""
+    if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
+        raise PmleakError(
+            f"{name} is too large, with at least {rows:,} rows of {columns:,} columns. The limit is "
+            f"{MAX_CELLS:,} cells and {MAX_COLUMNS:,} columns: export a shorter period or fewer sensors."
+        )
+
+
+def trimmed(cells: pa.Array) -> pa.Array:
+    """Cells without surrounding space, or the marks with which spreadsheets keep a number as text."""
+    cells = pc.utf8_trim(pc.fill_null(cells, ""), " \t\n\xa0\u2009\u202f\u200b\u200e\u200f\u3000")
+    if any(pc.any(pc.starts_with(cells, mark)).as_py() for mark in "='"):
+        cells = pc.replace_substring_regex(cells, r"""^="(.*)"$|^'([^']*)'?$""", r"\1\2")
+    return cells
+
+
+def mask_of(flags: pa.Array) -> Mask:
+    return np.array(flags.to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def filled(cells: pa.Array) -> Mask:
+    return mask_of(pc.not_equal(cells, ""))
+
+
+def matches(cells: pa.Array, pattern: str) -> Mask:
+    """Which cells match the whole of an RE2 pattern, in any case."""
+    return mask_of(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
+
+
+def distinct(cells: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
+    """The distinct texts in order of appearance, and each cell's position among them."""
+    encoded = cells.dictionary_encode()
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def looks_like_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text))
+
+
+def looks_like_moment(text: str) -> bool:
+    """Whether text begins like a date or a time of day."""
+    return bool(_MOMENT.match(text))
+
+
+def looks_like_time(text: str) -> bool:
+    return looks_like_number(text) or looks_like_moment(text)

@@ -22,6 +22,14 @@ _HOME_OF = {
     "read_network": "io.network_reader",
     "read_observations": "io.observations_reader",
     # Hydraulics
+    "simulate": "hydraulics.simulate",
+    "solve": "tensor.solve",
+    "AreaLeak": "hydraulics.laws",
+    "ExponentialDemand": "hydraulics.laws",
+    "OrificeLeak": "hydraulics.laws",
+    "PipeLeak": "hydraulics.laws",
+    "PowerLeak": "hydraulics.laws",
+    "PressureDriven": "hydraulics.laws",
     # Models and checks
     # Locating leaks
     # Samplers

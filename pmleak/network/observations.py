@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -120,8 +121,8 @@ class Observations:
 
         def pick(field: str, wanted: NDArray[np.bool_]) -> Any:
             # Masks in place of concatenation: the same lines then serve arrays and tensors.
-            table = getattr(state, field)
-            picked = getattr(table, "values", table)[rows, np.where(wanted, position, 0)]
+            table = state[field].values if isinstance(state, Mapping) else getattr(state, field)
+            picked = table[rows, np.where(wanted, position, 0)]
             return picked if wanted.all() else picked * wanted.astype(float)
 
         above_ground = np.isin(kind, ["pressure", "level"])

@@ -1,0 +1,235 @@
+"""The kernel's two entry points. The network is data, so they compile once for each installation."""
+
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+
+from pmleak.hydraulics.kernel.adjoint import pull_back_block
+from pmleak.hydraulics.kernel.data import (
+    SOLVED,
+    Cotangents,
+    Elimination,
+    Geometry,
+    Given,
+    Graph,
+    Inputs,
+    Outlets,
+    Outputs,
+    Problem,
+    Work,
+)
+from pmleak.hydraulics.kernel.lanes import WIDTH, compiled, inlined
+from pmleak.hydraulics.kernel.memory import Block, as_pointers, as_tables, count, unpack
+from pmleak.hydraulics.kernel.newton import solve_block
+
+type Arrays = tuple[Any, ...]
+
+INPUTS, GIVEN, OUTPUTS, COTANGENTS, WORK = (
+    len(group._fields) for group in (Inputs, Given, Outputs, Cotangents, Work)
+)
+
+_INTS = types.Array(types.int32, 1, "C", readonly=True)
+_FLOATS = types.Array(types.float64, 1, "C", readonly=True)
+_TABLE = types.Array(types.float64, 2, "A", readonly=True)
+_RESULT = types.Array(types.float64, 2, "F")
+_STRUCTURE = types.Tuple([_INTS, _INTS, _FLOATS, _INTS])  # Graph, Elimination, Geometry and Outlets, packed
+_TABLES = types.UniTuple(_TABLE, INPUTS + GIVEN)
+
+SOLVE = types.UniTuple(_RESULT, OUTPUTS)(_STRUCTURE, _TABLES, types.int64)
+PULL_BACK = types.UniTuple(_RESULT, INPUTS)(
+    _STRUCTURE, _TABLES, types.UniTuple(_TABLE, COTANGENTS), types.int64, types.int64
+)
+
+
+@cache
+def source_digest() -> str:
+    """A hash of the kernel's source. Numba's cache on its own would miss a change in a called file."""
+    return sha256(
+        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    ).hexdigest()
+
+
+@cache
+def entry_points() -> tuple[Any, Any]:
+    """Numba's compiled `solve` and `pull_back`. Call their `entry_point` with exactly the declared types."""
+    digest = source_digest()  # Numba's cache key includes the variables that a function closes over.
+
+    def solve(structure: Arrays, tables: Arrays, snapshots: int) -> Arrays:
+        """Solve every snapshot. `tables` are the `Inputs` followed by the `Given`; the result is `Outputs`."""
+        assert len(digest)
+        return _solve(structure, tables, snapshots, _workspace(structure))
+
+    def pull_back(
+        structure: Arrays, tables: Arrays, cotangents: Arrays, snapshots: int, wanted: int
+    ) -> Arrays:
+        """Gradients shaped like the `Inputs`, for those whose bit is set in `wanted`; the rest are empty."""
+        assert len(digest)
+        return _pull_back(structure, tables, cotangents, snapshots, wanted, _workspace(structure))
+
+    options = {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
+    forward, backward = njit(SOLVE, **options)(solve), njit(PULL_BACK, **options)(pull_back)
+    return forward.overloads[SOLVE.args], backward.overloads[PULL_BACK.args]
+
+
+@inlined
+def _sizes(structure: Arrays) -> tuple[int, int, int, int, int]:
+    """The numbers of junctions, nodes, links, devices and outlets."""
+    graph, outlets = unpack(Graph, structure[0]), unpack(Outlets, structure[3])
+    return (
+        np.int64(graph.sizes[0]),
+        np.int64(graph.sizes[1]),
+        count(graph.start),
+        count(graph.devices),
+        count(outlets.kind),
+    )
+
+
+@inlined
+def _work_rows(structure: Arrays) -> tuple[int, ...]:
+    """The length of each array in `Work`."""
+    _, nodes, links, devices, outlets = _sizes(structure)
+    slots = np.int64(unpack(Graph, structure[0]).sizes[2])
+    return (
+        nodes,
+        nodes,
+        nodes,
+        nodes,
+        nodes,
+        links,
+        links,
+        links,
+        slots,
+        outlets,
+        outlets,
+        devices,
+        devices,
+        devices,
+        devices,
+    )
+
+
+@compiled
+def _workspace(structure: Arrays) -> np.ndarray:
+    """Memory for `Work`, with room to align it. Passing it as an argument keeps it alive."""
+    return np.empty(WIDTH * (sum(_work_rows(structure)) + 1))
+
+
+@compiled
+def _check(arrays: Arrays, snapshots: int, widths: tuple[int, ...]) -> None:
+    for position in range(len(arrays)):
+        times, elements = arrays[position].shape
+        if (times != 1 and times != snapshots) or (elements != 1 and elements != widths[position]):
+            raise ValueError("An input of the hydraulic solve does not match the network and the times.")
+
+
+@compiled
+def _describe(arrays: Arrays) -> np.ndarray:
+    """A row of `Table` fields for each array. The arrays must outlive it."""
+    rows = np.empty((len(arrays), 4), np.int64)
+    for position, array in enumerate(arrays):
+        times, elements = array.shape
+        rows[position, 0] = array.ctypes.data
+        rows[position, 1] = array.strides[0] if times > 1 else 0
+        rows[position, 2] = array.strides[1] if elements > 1 else 0
+        rows[position, 3] = times * elements
+    return rows
+
+
+@compiled
+def _problem(structure: Arrays, tables: Arrays, snapshots: int, memory: np.ndarray) -> Problem:
+    junctions, nodes, links, devices, outlets = _sizes(structure)
+    inputs = (
+        outlets,
+        outlets,
+        junctions,
+        junctions,
+        junctions,
+        junctions,
+        junctions,
+        links,
+        nodes - junctions,
+        devices,
+    )
+    _check(tables, snapshots, (*inputs, junctions, devices, nodes, links, devices))
+    described = _describe(tables)
+    starts = np.empty(WORK, np.int64)
+    address = (np.int64(memory.ctypes.data) + 63) // 64 * 64
+    for position, rows in enumerate(_work_rows(structure)):
+        starts[position] = address
+        address += 8 * WIDTH * rows
+    return Problem(
+        unpack(Graph, structure[0]),
+        unpack(Elimination, structure[1]),
+        unpack(Geometry, structure[2]),
+        unpack(Outlets, structure[3]),
+        as_tables(Inputs, described),
+        as_tables(Given, described[INPUTS:]),
+        as_pointers(Work, starts),
+    )
+
+
+@compiled
+def _solve(structure: Arrays, tables: Arrays, snapshots: int, memory: np.ndarray) -> Arrays:
+    problem = _problem(structure, tables, snapshots, memory)
+    junctions, nodes, links, devices, _ = _sizes(structure)
+    results = (
+        _table(snapshots, nodes),
+        _table(snapshots, links),
+        _table(snapshots, junctions),
+        _table(snapshots, junctions),
+        _table(snapshots, junctions),
+        _table(snapshots, devices),
+        _table(snapshots, 1),
+    )
+    outputs = as_tables(Outputs, _describe(results))
+    for first in range(0, snapshots, WIDTH):
+        solve_block(problem, Block(first, min(WIDTH, snapshots - first)), outputs)
+    for snapshot in range(snapshots):
+        if results[-1][snapshot, 0] != SOLVED:
+            for field in range(COTANGENTS):
+                for element in range(results[field].shape[1]):
+                    results[field][snapshot, element] = np.nan
+    return results
+
+
+@compiled
+def _pull_back(
+    structure: Arrays, tables: Arrays, seeds: Arrays, snapshots: int, wanted: int, memory: np.ndarray
+) -> Arrays:
+    problem = _problem(structure, tables, snapshots, memory)
+    junctions, nodes, links, _, _ = _sizes(structure)
+    _check(seeds, snapshots, (nodes, links, junctions, junctions, junctions))
+    cotangents = as_tables(Cotangents, _describe(seeds))
+    results = (
+        _gradient(tables, wanted, 0),
+        _gradient(tables, wanted, 1),
+        _gradient(tables, wanted, 2),
+        _gradient(tables, wanted, 3),
+        _gradient(tables, wanted, 4),
+        _gradient(tables, wanted, 5),
+        _gradient(tables, wanted, 6),
+        _gradient(tables, wanted, 7),
+        _gradient(tables, wanted, 8),
+        _gradient(tables, wanted, 9),
+        _gradient(tables, wanted, 10),
+    )
+    gradients = as_tables(Inputs, _describe(results))
+    for first in range(0, snapshots, WIDTH):
+        pull_back_block(problem, Block(first, min(WIDTH, snapshots - first)), cotangents, gradients)
+    return results
+
+
+@compiled
+def _table(snapshots: int, elements: int) -> np.ndarray:
+    """A (time, element) array with the snapshots adjacent in memory."""
+    return np.empty((elements, snapshots)).T
+
+
+@compiled
+def _gradient(tables: Arrays, wanted: int, position: int) -> np.ndarray:
+    times, elements = tables[position].shape if wanted >> position & 1 else (0, 0)
+    return np.zeros((elements, times)).T

@@ -1,0 +1,145 @@
+"""Outflows that depend on pressure: leaks, emitters and the demand laws.
+
+Newton's method replaces each law by a tangent. The tangent at the current pressure serves almost always. But a
+concave law is so steep near its foot that this can cycle for ever, so when the last tangent predicted the flow
+badly, the next is taken where the law gives that flow.
+"""
+
+from typing import NamedTuple
+
+from pmleak.hydraulics.kernel.data import BACKFLOWING, PRESSURE_DRIVEN, Problem
+from pmleak.hydraulics.kernel.lanes import Lanes, at_least, at_most, flags, inlined, magnitude, spread, where
+from pmleak.hydraulics.kernel.memory import Block, count, load
+from pmleak.hydraulics.kernel.powers import LN2, exp2, log2
+
+# Below this pressure, in m, a power law is a straight line to the origin, so its slope stays finite.
+_SMALL_PRESSURE = 1e-6
+_TINY = 1e-300
+# A tangent that missed by more than this share of the flow is not trusted again.
+_BAD_MISS = 0.1
+
+
+class Outlet(NamedTuple):
+    """A leak at one junction (a = b), or along the pipe `link` with half at each end."""
+
+    kind: int
+    a: int
+    b: int
+    link: int
+
+
+@inlined
+def outlet_count(problem: Problem) -> int:
+    """The number of outlets."""
+    return count(problem.outlets.kind)
+
+
+@inlined
+def outlet_at(problem: Problem, index: int) -> Outlet:
+    """One of the outlets."""
+    outlets = problem.outlets
+    return Outlet(outlets.kind[index], outlets.a[index], outlets.b[index], outlets.link[index])
+
+
+@inlined
+def outlet_pressure(problem: Problem, outlet: Outlet) -> Lanes:
+    """The mean of the pressures at an outlet's two junctions."""
+    head, elevation = problem.work.head, problem.geometry.elevation
+    return 0.5 * ((head[outlet.a] - elevation[outlet.a]) + (head[outlet.b] - elevation[outlet.b]))
+
+
+@inlined
+def power_law(pressure: Lanes, exponent: Lanes, backflow: bool) -> tuple[Lanes, Lanes, Lanes]:
+    """p^exponent, and its derivatives by p and by the exponent. It is odd with backflow, else 0 for p < 0."""
+    size = at_least(magnitude(pressure), _SMALL_PRESSURE)
+    logarithm = log2(size)
+    chord = exp2((exponent - 1.0) * logarithm)
+    if not backflow:
+        chord = where(pressure < 0.0, 0.0, chord)
+    value = chord * pressure
+    return value, where(size > _SMALL_PRESSURE, exponent * chord, chord), value * logarithm * LN2
+
+
+@inlined
+def outlet_tangent(problem: Problem, block: Block, index: int, guarded: bool) -> tuple[Lanes, Lanes]:
+    """Renew an outlet's tangent. Return its flow at the current pressure, and its slope."""
+    work, outlet = problem.work, outlet_at(problem, index)
+    coefficient = load(problem.inputs.coefficient, index, block)
+    exponent = load(problem.inputs.exponent, index, block)
+    pressure, backflow = outlet_pressure(problem, outlet), outlet.kind == BACKFLOWING
+    value, slope, _ = power_law(pressure, exponent, backflow)
+    if guarded:
+        expected = work.outlet_base[index] + work.outlet_slope[index] * pressure
+        size = magnitude(expected) if backflow else expected
+        missed = (
+            (magnitude(coefficient * value - expected) > _BAD_MISS * size) & (size > 0.0) & (exponent < 1.0)
+        )
+        if flags(missed):
+            anchor = exp2(log2(at_least(size / coefficient, _TINY)) / exponent)
+            anchor = where(missed, where(expected < 0.0, 0.0 - anchor, anchor), pressure)
+            value, slope, _ = power_law(anchor, exponent, backflow)
+            value += slope * (pressure - anchor)
+    work.outlet_slope[index] = slope = coefficient * slope
+    work.outlet_base[index] = coefficient * value - slope * pressure
+    return coefficient * value, slope
+
+
+@inlined
+def supplied_share(problem: Problem, block: Block, junction: int, pressure: Lanes) -> tuple[Lanes, ...]:
+    """The demand law f(p), and its derivatives by p and by its three parameters."""
+    first, second, required = _law_parameters(problem, block, junction)
+    if problem.outlets.demand_law[0] == PRESSURE_DRIVEN:
+        inverse_range = 1.0 / (required - first)
+        fraction = (pressure - first) * inverse_range
+        share, slope, by_exponent = power_law(at_most(fraction, 1.0), second, False)
+        slope = where(fraction < 1.0, slope * inverse_range, 0.0)
+        return share, slope, slope * (fraction - 1.0), by_exponent, 0.0 - slope * fraction
+    rate = second / required
+    decay = exp2(rate * pressure * (-1 / LN2))
+    is_dry = first * decay > 1.0
+    decay = where(is_dry, 0.0, decay)
+    slope = first * decay * rate
+    share = where(is_dry, 0.0, 1.0 - first * decay)
+    return share, slope, 0.0 - decay, first * decay * pressure / required, 0.0 - slope * pressure / required
+
+
+@inlined
+def _law_parameters(problem: Problem, block: Block, junction: int) -> tuple[Lanes, Lanes, Lanes]:
+    inputs = problem.inputs
+    first, second = load(inputs.law_first, junction, block), load(inputs.law_second, junction, block)
+    return first, second, load(inputs.law_required, junction, block)
+
+
+@inlined
+def _pressure_for(problem: Problem, block: Block, junction: int, share: Lanes) -> Lanes:
+    """The inverse of the demand law, for a share between 0 and 1."""
+    first, second, required = _law_parameters(problem, block, junction)
+    if problem.outlets.demand_law[0] == PRESSURE_DRIVEN:
+        return first + (required - first) * exp2(log2(share) / second)
+    return required / second * LN2 * log2(first / (1.0 - share))
+
+
+@inlined
+def full_demand(problem: Problem, block: Block, junction: int) -> Lanes:
+    """Registered demand times m."""
+    return load(problem.inputs.m, junction, block) * load(problem.inputs.demand, junction, block)
+
+
+@inlined
+def demand_tangent(problem: Problem, block: Block, junction: int, guarded: bool) -> tuple[Lanes, Lanes]:
+    """Renew the tangent of a pressure-dependent demand. Return its flow and slope, as `outlet_tangent`."""
+    work, full = problem.work, full_demand(problem, block, junction)
+    pressure = work.head[junction] - problem.geometry.elevation[junction]
+    share, slope = supplied_share(problem, block, junction, pressure)[:2]
+    if guarded:
+        expected = at_most((work.demand_base[junction] + work.demand_slope[junction] * pressure) / full, 1.0)
+        missed = (magnitude(share - expected) > _BAD_MISS * expected) & (expected > 0.0)
+        if flags(missed):
+            anchor = _pressure_for(problem, block, junction, at_most(at_least(expected, _TINY), 0.99))
+            anchor = where(missed, anchor, pressure)
+            share, slope = supplied_share(problem, block, junction, anchor)[:2]
+            share += slope * (pressure - anchor)
+    # A negative demand is an inflow, which pressure does not limit.
+    flow, slope = where(full > 0.0, full * share, full), where(full > 0.0, full * slope, spread(0.0))
+    work.demand_base[junction], work.demand_slope[junction] = flow - slope * pressure, slope
+    return flow, slope

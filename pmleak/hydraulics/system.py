@@ -1,0 +1,138 @@
+"""A network at given times and conditions, set up once for many solves with NumPy arrays."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pmleak.errors import PmleakError, warn
+from pmleak.hydraulics.arguments import Call, prepare
+from pmleak.hydraulics.coefficients import ROUGHNESS_POWER
+from pmleak.hydraulics.diagnosis import cut_off_error, doubts, failure
+from pmleak.hydraulics.kernel import data
+from pmleak.hydraulics.kernel.entry import entry_points
+from pmleak.hydraulics.loading import load_snapshots, setting_scale
+from pmleak.hydraulics.tables import Tables, as_times
+from pmleak.network.conditions import Conditions
+from pmleak.network.graph import cut_off
+from pmleak.network.network import Floats, Network
+
+# Nodes and links, times snapshots. At this size a solve with its gradient needs about 8 GB.
+MAX_SIZE = 100_000_000
+
+
+def run_kernel(call: Call, snapshots: int) -> data.Outputs:
+    """Solve, with inputs that are NumPy arrays."""
+    return data.Outputs(
+        *entry_points()[0].entry_point(call.structure, (*call.inputs, *call.given), snapshots)
+    )
+
+
+class System:
+    """The hydraulic equations of `net` at `times`, which may repeat and need not be sorted.
+
+    Every solve starts from `nominal`, the solution without added leaks, so results never depend on earlier calls.
+    """
+
+    def __init__(self, net: Network, times: ArrayLike = 0, conditions: Conditions | None = None) -> None:
+        if not isinstance(net, Network):
+            raise PmleakError(f"net must be a Network from read_network, not {type(net).__name__}.")
+        if not isinstance(conditions, Conditions | None):
+            raise PmleakError(f"conditions must be a pmleak.Conditions, not {type(conditions).__name__}.")
+        self.net, self.times = net, as_times(times)
+        if (size := len(self.times) * (len(net.nodes) + len(net.links))) > MAX_SIZE:
+            raise PmleakError(
+                f"times: {len(self.times):,} snapshots of this network have {size:,} heads and flows, and the "
+                f"limit is {MAX_SIZE:,}. Use fewer times, or a district."
+            )
+        if (isolated := cut_off(net, np.ones(len(net.links), dtype=bool))).any():
+            raise cut_off_error(net, isolated)
+        self.loading = load_snapshots(net, self.times, conditions or Conditions())
+        self.demand, self.source_head = self.loading.demand, self.loading.source_head
+        self.nominal = self.solve(check=False)
+        # Arguments may yet rescue a snapshot that fails here, so it keeps EPANET's starting point.
+        given, failed = self.loading.given, ~self.nominal.converged
+        start = {name: getattr(self.nominal.outputs, name) for name in ("head", "flow", "state")}
+        if failed.any():
+            start = {name: np.where(failed[:, None], getattr(given, name), start[name]) for name in start}
+        self.loading = replace(self.loading, given=given._replace(**start))
+
+    def solve(self, *, check: bool = True, **arguments: Any) -> "Solution":
+        """Solve with the arguments of `simulate`. A failed snapshot raises or, without `check`, is NaN."""
+        call = prepare(Tables(self.net, len(self.times)), self.loading, **arguments)
+        outputs = run_kernel(call, len(self.times))
+        if check and (outputs.outcome != data.SOLVED).any():
+            raise failure(self.net, self.loading.layout, self.times, call.given.order, outputs)
+        return Solution(self.net, self.loading.layout.devices, call, outputs, self.times, *outputs[:5])
+
+    def review(self, solution: "Solution") -> None:
+        """Warn of whatever EPANET would warn of in a solution."""
+        order, setting = solution.call.given.order, solution.call.inputs.setting
+        for doubt in doubts(self.net, self.loading.layout, self.times, order, setting, solution.outputs):
+            warn(doubt)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """The derivatives of an objective at each snapshot. Shapes are (time, element), and (time,) for m."""
+
+    outflow: Floats  # By an extra outflow at each junction, in L/s
+    log_roughness: Floats
+    source_head: Floats
+    setting: Floats  # By each link's speed, setting or given flow
+    m: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The fields of `simulate` as arrays."""
+
+    net: Network
+    devices: NDArray[np.int64]
+    call: Call
+    outputs: data.Outputs
+    time: Floats
+    head: Floats
+    flow: Floats
+    leak: Floats
+    background: Floats
+    demand: Floats
+
+    @property
+    def pressure(self) -> Floats:
+        return self.head - self.net.elevation
+
+    @property
+    def converged(self) -> NDArray[np.bool_]:
+        return self.outputs.outcome[:, 0] == data.SOLVED
+
+    def pullback(self, head: ArrayLike | None = None, flow: ArrayLike | None = None) -> Sensitivity:
+        """The derivatives of ``sum(head * self.head) + sum(flow * self.flow)``, by one adjoint solve."""
+        net, inputs, snapshots = self.net, self.call.inputs, len(self.time)
+        widths = {
+            "m": 1,
+            "friction": len(net.links),
+            "source_head": len(net.sources),
+            "setting": len(self.devices),
+            "hydrant": len(net.junctions),
+        }
+        # A gradient has its input's shape, so spread the inputs over every snapshot.
+        spread = {
+            name: np.broadcast_to(table, (snapshots, max(width, table.shape[1]) if width else 0))
+            for name, width in widths.items()
+            for table in [getattr(inputs, name)]
+        }
+        wanted = sum(1 << data.Inputs._fields.index(name) for name in widths)
+        given = self.call.given._replace(head=self.head, flow=self.flow, state=self.outputs.state)
+        seeds = [
+            np.atleast_2d(np.asarray(0.0 if seed is None else seed, float)) for seed in (head, flow, 0, 0, 0)
+        ]
+        results = entry_points()[1].entry_point(
+            self.call.structure, (*inputs._replace(**spread), *given), tuple(seeds), snapshots, wanted
+        )
+        by = data.Inputs(*results)
+        setting = np.zeros((snapshots, len(net.links)), order="F")
+        setting[:, self.devices] = by.setting * [setting_scale(net, link)[0] for link in self.devices]
+        log_roughness = by.friction * (inputs.friction * ROUGHNESS_POWER[net.headloss])
+        return Sensitivity(by.hydrant, log_roughness, by.source_head, setting, by.m.sum(axis=1))

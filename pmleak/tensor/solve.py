@@ -1,0 +1,179 @@
+"""The hydraulics as differentiable tensors."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pmleak.errors import unknown
+from pmleak.hydraulics.arguments import Call, prepare
+from pmleak.hydraulics.extended import ExtendedPlan, plan_extended
+from pmleak.hydraulics.kernel import data
+from pmleak.hydraulics.system import System
+from pmleak.hydraulics.tables import Tables
+from pmleak.network.conditions import Conditions
+from pmleak.network.network import Floats, Network
+from pmleak.tensor.ops import HydraulicSolve
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The fields of `simulate` as tensors, by attribute or by key.
+
+    Attributes
+    ----------
+    head, pressure : tensor, shape (time, node)
+    flow : tensor, shape (time, link)
+    leak, background, demand : tensor, shape (time, junction)
+    converged : boolean tensor, shape (time,)
+    time : ndarray
+    """
+
+    time: Floats
+    head: Any
+    pressure: Any
+    flow: Any
+    leak: Any
+    background: Any
+    demand: Any
+    converged: Any
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in vars(self):
+            raise unknown("field", name, vars(self))
+        return getattr(self, name)
+
+
+class _TensorTables(Tables):
+    """Tables that stay NumPy arrays until a tensor enters them."""
+
+    def xp(self, *values: Any) -> Any:
+        return pt if any(isinstance(value, Variable) for value in values) else np
+
+    def convert(self, value: Any, name: str) -> Any:
+        if isinstance(value, list | tuple) and self.xp(*value) is pt:
+            value = pt.stack(value)
+        if isinstance(value, Variable):
+            return pt.as_tensor(value, allow_xtensor_conversion=True).astype("float64")
+        return super().convert(value, name)
+
+    def with_shape(self, value: Any, shape: tuple[int, int], name: str) -> Any:
+        if not isinstance(value, Variable):
+            return super().with_shape(value, shape, name)
+        sizes = list(zip(value.type.shape, shape, strict=True))
+        if any(size not in (None, 1, full) for size, full in sizes):
+            raise self.shape_error(name, value.type.shape, shape)
+        return pt.specify_shape(value, [size or full for size, full in sizes])
+
+
+def solve(
+    net: Network,
+    times: ArrayLike = 0,
+    *,
+    k: Any = None,
+    m: Any = 1.0,
+    beta: Any = 0.5,
+    demand: Any = None,
+    roughness: Any = None,
+    source_head: Any = None,
+    setting: Any = None,
+    leaks: Any = (),
+    demand_law: Any = None,
+    conditions: Conditions | None = None,
+    extended: bool = False,
+    on_failure: Literal["raise", "reject"] | None = None,
+) -> State:
+    """Solve a network's hydraulics inside a PyTensor graph, with exact gradients.
+
+    The arguments are those of `simulate`. Any number in `k`, `m`, `beta`, `demand`, `roughness`, `source_head`,
+    `setting`, `leaks` or `demand_law` may be a tensor.
+
+    Parameters
+    ----------
+    on_failure : {"raise", "reject"}, optional
+        What a failed solve does when the graph runs. "raise" raises `SolveError`. "reject" makes that snapshot
+        NaN, so a sampler rejects the proposal, and counts it. The default is to reject if any input depends on a
+        random variable, and otherwise to raise.
+
+    Returns
+    -------
+    State
+    """
+    if on_failure not in (None, "raise", "reject"):
+        raise unknown("on_failure", on_failure, ["raise", "reject"])
+    arguments = {
+        "k": k,
+        "m": m,
+        "beta": beta,
+        "demand": demand,
+        "roughness": roughness,
+        "source_head": source_head,
+        "setting": setting,
+        "leaks": leaks,
+        "demand_law": demand_law,
+    }
+    system = System(net, times, conditions)
+    tables = _TensorTables(net, len(system.times))
+    call = prepare(tables, system.loading, **arguments)
+    if all(value is None for value in (demand, source_head, setting, demand_law)):
+        # What is wrong without leaks is wrong for every draw, so say it now.
+        system.review(system.solve())
+    strict = on_failure == "raise" if on_failure else not _is_random(call)
+    if extended and net.tanks:
+        plan = plan_extended(system, conditions)
+        heads = _tank_heads(plan, plan.prepare(tables, arguments), strict)
+        call = Call(call.structure, call.inputs._replace(source_head=heads), call.given)
+    out = _apply(system, call, len(system.times), strict)
+    converged = pt.eq(out.outcome[:, 0], data.SOLVED)
+    pressure = out.head - net.elevation
+    return State(system.times, out.head, pressure, out.flow, out.leak, out.background, out.demand, converged)
+
+
+def _is_random(call: Call) -> bool:
+    tensors = [table for table in call.inputs if isinstance(table, Variable)]
+    return any(isinstance(root.type, RandomType) for root in graph_inputs(tensors))
+
+
+def _apply(system: System, call: Call, snapshots: int, strict: bool) -> data.Outputs:
+    net, junctions = system.net, len(system.net.junctions)
+    widths = (
+        len(net.nodes),
+        len(net.links),
+        junctions,
+        junctions,
+        junctions,
+        len(system.loading.layout.devices),
+        1,
+    )
+    return data.Outputs(
+        *HydraulicSolve(snapshots, widths, strict)(*call.structure, *call.inputs, *call.given)
+    )
+
+
+def _tank_heads(plan: ExtendedPlan, call: Call, strict: bool) -> Any:
+    """The source heads at the requested times: `simulate_tanks` as a scan."""
+    tables = [pt.as_tensor(table) for table in (*call.inputs, *call.given)]
+    varying = [i for i, table in enumerate(tables) if table.type.shape[0] != 1]
+
+    def step(carried: Any, seconds: Any, *rest: Any) -> tuple[Any, Any]:
+        *rows, previous = rest
+        now = dict(enumerate(tables)) | {i: row[None] for i, row in zip(varying, rows, strict=True)}
+        flat = list(now.values())
+        inputs, given = data.Inputs(*flat[: len(call.inputs)]), data.Given(*flat[len(call.inputs) :])
+        head = pt.switch(carried, previous, inputs.source_head[0])
+        one = Call(call.structure, inputs._replace(source_head=head[None]), given)
+        return head, plan.storage.advance(head, _apply(plan.system, one, 1, strict).flow[0], seconds)
+
+    heads, _ = pytensor.scan(
+        step,
+        sequences=[pt.as_tensor(plan.carried), pt.as_tensor(plan.seconds), *(tables[i] for i in varying)],
+        outputs_info=[None, pt.zeros(plan.carried.shape[1:], dtype="float64")],
+        return_updates=False,
+    )
+    return pt.specify_shape(heads[plan.requested], (len(plan.requested), plan.carried.shape[1]))

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pmleak.errors import PmleakError, listing
+from pmleak.errors import PmleakError, listing, warn
 from pmleak.io.epanet import Node, Option, Project, Time
 from pmleak.network.network import Floats, Network
 
+_TIGHTEST = 1e-5  # EPANET takes no smaller accuracy from a file.
+_UNBALANCED = 1  # EPANET's warning code
 _TOKEN = re.compile(r'"[^"]*"|[^\s;]+')
 
 
@@ -27,7 +29,7 @@ def fitted_inp(
 ) -> str:
     """The network's file with leaks as emitters and with demands multiplied by `m`.
 
-    Lines that the fit replaces become comments, and all others stay as they are.
+    Lines that the fit replaces become comments, and the accuracy is tightened. The rest stays as it is.
 
     Parameters
     ----------
@@ -64,8 +66,7 @@ def fitted_inp(
         _set_option(lines, r"DEMAND\s+(?!MODEL).*", f"Demand Multiplier {_exact(multiplier * factors[0])}")
     if leaks.any():
         _add_emitters(lines, net, leaks, _one_exponent(net, exponents[leaks > 0]))
-        if net.emitter_backflow:
-            _stop_backflow(lines, net, leaks > 0)
+        _settle_options(lines, net, leaks > 0)
     return "\n".join(lines)
 
 
@@ -124,31 +125,43 @@ def _add_emitters(lines: list[str], net: Network, leaks: Floats, beta: float) ->
         _set_option(lines, r"EMIT\S*\s.*", f"Emitter Exponent {_exact(beta)}")
 
 
-def _stop_backflow(lines: list[str], net: Network, is_leak: NDArray[np.bool_]) -> None:
-    """Keep leaks from drawing water in. Only EPANET 2.3 knows the option, so it is set only if needed."""
-    sucking = _below_ground("\n".join(lines), net)
-    if not (sucking & is_leak).any():
-        return
-    _set_option(lines, r"BACK\S*\s.*", "Backflow Allowed NO")
-    has_emitter = net.emitter[: len(is_leak)] > 0
-    if has_emitter.any() and (both := has_emitter & _below_ground("\n".join(lines), net)).any():
-        raise NotExpressible(
-            f"Pressure falls below zero at the file's own emitters ({listing(np.array(net.junctions)[both])}), "
-            "which then draw water in, and at fitted leaks, which do not. EPANET has one rule for both."
-        )
+def _settle_options(lines: list[str], net: Network, is_leak: NDArray[np.bool_]) -> None:
+    """Run the fitted file, and set the options without which EPANET would give other heads."""
+    sucking, converges = _trial_run(lines, net)
+    # Only EPANET 2.3 knows this option, so it is left out where it changes nothing.
+    if net.emitter_backflow and (sucking & is_leak).any():
+        _set_option(lines, r"BACK\S*\s.*", "Backflow Allowed NO")
+        sucking, converges = _trial_run(lines, net)
+        if (own := sucking & (net.emitter[: len(is_leak)] > 0)).any():
+            raise NotExpressible(
+                "Pressure falls below zero at fitted leaks, which then stop, and at the file's own emitters "
+                f"({listing(np.array(net.junctions)[own])}), which draw water in. EPANET has one rule for both."
+            )
+    # Small emitters converge slowly, and leave errors of centimetres at the usual accuracy.
+    if converges:
+        with Project(net.inp) as project:
+            trials = int(project.option(Option.TRIALS))  # At least 200, as in the trial run
+        _set_option(lines, r"ACCU\S*\s.*", f"Accuracy {_TIGHTEST:f}")
+        _set_option(lines, r"TRIAL\S*\s.*", f"Trials {trials}")
 
 
-def _below_ground(text: str, net: Network) -> NDArray[np.bool_]:
-    """The junctions whose pressure is negative at some time in the file's duration or patterns."""
-    found = np.zeros(len(net.nodes), dtype=bool)
-    with Project(text, "the fitted network") as project:
+def _trial_run(lines: list[str], net: Network) -> tuple[NDArray[np.bool_], bool]:
+    """The junctions whose pressure is ever negative, and whether every step reaches the tightest accuracy."""
+    sucking, converges, unbalanced = np.zeros(len(net.nodes), dtype=bool), True, False
+    with Project("\n".join(lines), "the fitted network") as project:
         project.set_time(Time.DURATION, max(net.clock.duration, net.pattern_span))
         project.call("initH", 0)
         while True:
-            project.solve_step()
-            found |= project.values(Node.PRESSURE) < 0
+            unbalanced |= project.solve_step() == _UNBALANCED
+            sucking |= project.values(Node.PRESSURE) < 0
+            converges &= project.option(Option.ACCURACY) <= _TIGHTEST
             if not project.get("nextH", "l"):
-                return found[: len(net.junctions)]
+                break
+    if unbalanced:
+        warn(
+            "EPANET does not converge on the fitted file at every time, so its heads may differ from the fit's."
+        )
+    return sucking[: len(net.junctions)], converges and not unbalanced
 
 
 def _scale_demands(lines: list[str], factors: Mapping[str, float]) -> None:

@@ -32,6 +32,10 @@ class Track:
     def label(self) -> str:
         return f"{self.kind}:{self.element}"
 
+    @property
+    def is_flow(self) -> bool:
+        return self.kind in ("flow", "velocity", "demand")
+
 
 @dataclass(frozen=True, eq=False)
 class _Pool:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from pmleak.errors import PmleakError, listing
 from pmleak.io.measurements.options import Log, Options, count
+from pmleak.io.measurements.spellings import is_unit
 from pmleak.io.measurements.table import Mask, Table, filled, matches
 from pmleak.network.network import Floats
 
@@ -155,6 +156,8 @@ class Numbers:
             row = int(rows[known.argmin()])
             text = self.table.row(row)[j]
             mark = f" with decimal={self.options.decimal!r}" if self.options.decimal else ""
+            if is_unit(text.lstrip("+-0123456789., ")):
+                raise PmleakError(f"{self._cell(row, j)} has a unit. Move units to the header, as 'J1 [m]'.")
             raise PmleakError(
                 f"{self._cell(row, j)} is not a number{mark}. Correct it, or give missing=[{text!r}] if it "
                 "means that there is no reading."

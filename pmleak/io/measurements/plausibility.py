@@ -14,11 +14,11 @@ from pmleak.io.measurements.dates import DAY
 from pmleak.io.measurements.merge import Track
 from pmleak.io.measurements.options import Log, count
 from pmleak.io.measurements.spellings import unit_size
+from pmleak.io.measurements.stuck import check_stuck, swing
 from pmleak.io.schedule import Schedule, run_schedule
 from pmleak.network.network import Floats, Network
 
 _STEP = 3600.0
-_FLOWING = ("flow", "velocity", "demand")
 _FLOW_UNITS = ("L/s", "m3/h", "gpm", "L/min", "m3/d", "ML/d", "MGD", "cfs", "m3/s", "L/h")
 _USUAL_UNITS = {
     "pressure": ("m", "bar", "psi", "kPa", "ft", "MPa", "mbar", "Pa"),
@@ -28,7 +28,6 @@ _USUAL_UNITS = {
     "demand": _FLOW_UNITS,
     "velocity": ("m/s", "ft/s", "cm/s", "mm/s"),
 }
-_STUCK_READINGS, _STUCK_SECONDS = 8, 2 * 3600.0
 
 
 def check_tracks(tracks: Sequence[Track], net: Network, timeline: Timeline, log: Log) -> None:
@@ -48,8 +47,7 @@ def check_tracks(tracks: Sequence[Track], net: Network, timeline: Timeline, log:
             far.append(problem)
         else:
             _check_spikes(track, model, supply, net, timeline, log)
-        if not _is_held(track, net):
-            _check_stuck(track, model, tracks, net, timeline, log)
+        check_stuck(track, model, tracks, net, timeline, log)
     if far:
         log.doubt(
             f"Readings are far from the model, so a unit, kind or sign is probably wrong: {listing(far, 4)}. "
@@ -65,7 +63,7 @@ def _area(track: Track, net: Network) -> float:
 def _modelled(track: Track, net: Network, schedule: Schedule, hours: Floats) -> Floats:
     if track.kind == "demand":
         return net.demand(hours)[:, track.position]
-    if track.kind in _FLOWING:
+    if track.is_flow:
         flow = schedule.flow[:, track.position]
         return flow if track.kind == "flow" else np.abs(flow) / _area(track, net)
     return schedule.head[:, track.position] - (track.kind != "head") * net.elevation[track.position]
@@ -77,16 +75,11 @@ def _level(values: Floats) -> float:
     return float(np.median(sizes[sizes >= 0.1 * np.quantile(sizes, 0.95)]))
 
 
-def _swing(values: Floats) -> float:
-    return float(np.ptp(np.quantile(values, [0.05, 0.95])))
-
-
 def _misfit(track: Track, model: Floats, supply: float, net: Network) -> str | None:
     """A description of a sensor that no leak would put so far from the model."""
-    is_flow = track.kind in _FLOWING
-    read, expected = (_level(v) if is_flow else float(np.median(v)) for v in (track.values, model))
+    read, expected = (_level(v) if track.is_flow else float(np.median(v)) for v in (track.values, model))
     unit, miss = _better_unit(track, read, expected, net)
-    if is_flow:
+    if track.is_flow:
         size = _area(track, net)
         is_far = _flow_is_far(track.values * size, model * size, supply, miss < 0.25)
         if not is_far and track.kind == "flow" and _is_reversed(track.values, model, supply):
@@ -100,7 +93,7 @@ def _misfit(track: Track, model: Floats, supply: float, net: Network) -> str | N
         is_far = _pressure_is_far(track, read, model, net, miss)
     if not is_far:
         return None
-    si = "m/s" if track.kind == "velocity" else "L/s" if is_flow else "m"
+    si = "m/s" if track.kind == "velocity" else "L/s" if track.is_flow else "m"
     hint = f" (they would agree in {unit})" if miss < 0.25 else ""
     return f"{track.label} in {track.origin} reads {read:.3g} {si} where the model has {expected:.3g}{hint}"
 
@@ -123,33 +116,22 @@ def _pressure_is_far(track: Track, read: float, model: Floats, net: Network, mis
     if low < 0:  # The model itself is in doubt here.
         return False
     # A leak lowers the pressure, so a low reading needs more proof than a high one.
-    return bool(
-        read > max(1.3 * high, high + 8)
-        or (read < low - 5 and (read < 0.35 * low or (miss < 0.02 and read < 0.75 * low)))
-    )
+    is_low = read < 0.35 * low or (miss < 0.02 and read < 0.75 * low)
+    return bool(read > max(1.3 * high, high + 8) or (is_low and read < low - 5))
 
 
 def _flow_is_far(values: Floats, model: Floats, supply: float, fits_other_unit: bool) -> bool:
     read, expected = _level(values), _level(model)
     if read > 2.5 * expected:
+        if read - np.abs(model).max() > supply:  # A leak larger than all that the network carries
+            return True
         # A leak adds much the same flow at all hours, while a wrong unit multiplies the daily swing too.
-        swings_more = _swing(model) > 0.2 * expected and _swing(values) > 0.7 * read / expected * _swing(
-            model
-        )
-        is_beyond_any_leak = read - np.abs(model).max() > supply
-        return is_beyond_any_leak or (fits_other_unit and swings_more and expected > 0.02 * supply)
+        swings = swing(model) > 0.2 * expected and swing(values) * expected > 0.7 * read * swing(model)
+        return fits_other_unit and swings and expected > 0.02 * supply
     # An idle meter shows zero, or noise on both sides of it.
-    is_running = bool(
-        (values > 0).all()
-        or (values < 0).all()
-        or _swing(values) > 4 * np.median(np.abs(np.diff(values))) > 0
-    )
-    return (
-        is_running
-        and fits_other_unit
-        and expected > 0.05 * supply
-        and np.abs(values).max() < 0.35 * np.abs(model).max()
-    )
+    is_running = abs(values.mean()) > 0.8 * np.abs(values).mean() and np.median(np.abs(values)) > 0.5 * read
+    is_small = read < 0.35 * expected and np.abs(values).max() < 0.35 * np.abs(model).max()
+    return bool(is_running and is_small and fits_other_unit and expected > 0.05 * supply)
 
 
 def _is_reversed(values: Floats, model: Floats, supply: float) -> bool:
@@ -160,8 +142,8 @@ def _is_reversed(values: Floats, model: Floats, supply: float) -> bool:
 def _check_spikes(
     track: Track, model: Floats, supply: float, net: Network, timeline: Timeline, log: Log
 ) -> None:
-    if track.kind in _FLOWING:
-        wild = np.abs(track.values) * _area(track, net) > 10 * supply > 0
+    if track.is_flow:
+        wild = np.abs(track.values) * _area(track, net) > 10 * max(supply, 1.0)
     else:
         floor = (track.kind == "head") * net.elevation[track.position]
         wild = (track.values < min(floor, model.min()) - 15) | (
@@ -173,68 +155,3 @@ def _check_spikes(
             f"model, first {track.values[wild][0]:.6g} at {timeline.describe(track.time[wild][0])}. They are "
             "kept: correct them, or list a logger's codes in missing=."
         )
-
-
-def _is_held(track: Track, net: Network) -> bool:
-    """Whether a reservoir or a valve may hold this quantity constant."""
-    kinds = np.array(net.link_kind)
-    if track.kind == "demand":
-        return False
-    if track.kind in _FLOWING:
-        return bool(kinds[track.position] == "fcv")
-    held = np.r_[net.end[kinds == "prv"], net.start[kinds == "psv"]]
-    return net.node_kind[track.position] == "reservoir" or track.position in held
-
-
-def _resolution(track: Track) -> float:
-    """The logger's smallest step, in the reading's unit, as far as the readings show it."""
-    cells = (np.unique(track.values) - track.shift) / track.size
-    steps = (10.0**-digits for digits in range(7))
-    step = next((s for s in steps if np.allclose(cells / s, np.rint(cells / s), rtol=0, atol=1e-4)), 0.0)
-    # Few distinct values do not show a coarser step, such as 0.5, but many do.
-    return abs(track.size) * max(
-        step,
-        float(np.diff(cells).min())
-        if len(cells) > 1 and np.ptp(cells) < 4 * np.diff(cells).min() + 1e-9
-        else 0.0,
-    )
-
-
-def _check_stuck(
-    track: Track, model: Floats, tracks: Sequence[Track], net: Network, timeline: Timeline, log: Log
-) -> None:
-    """Doubt the longest run of equal readings during which the sensor had reason to move."""
-    moves = np.diff(track.values) != 0
-    starts = np.flatnonzero(np.r_[True, moves])
-    ends = np.r_[starts[1:], len(track.values)]
-    is_long = (ends - starts >= _STUCK_READINGS) & (
-        track.time[ends - 1] - track.time[starts] >= _STUCK_SECONDS
-    )
-    if track.kind in _FLOWING:  # An idle pump or a shut valve
-        is_long &= np.abs(track.values[starts]) > 0.02 * max(np.abs(track.values).max(), np.abs(model).max())
-    elif tank := net.tanks.get(track.element):  # A full or empty tank
-        level = track.values[starts] - (track.kind == "head") * net.elevation[track.position]
-        margin = 0.05 * (tank.max_level - tank.min_level)
-        is_long &= (level > tank.min_level + margin) & (level < tank.max_level - margin)
-    if not is_long.any():
-        return
-    floor = 0.05 * np.abs(model).max() if track.kind in _FLOWING else 0.1
-    visible = max(3 * _resolution(track), floor)
-    for start, end in sorted(
-        zip(starts[is_long], ends[is_long], strict=True), key=lambda run: run[0] - run[1]
-    )[:20]:
-        elsewhere = np.r_[moves[:start], moves[end - 1 :]]
-        is_lively = len(elsewhere) >= _STUCK_READINGS and elsewhere.mean() > 0.9 and end - start >= 12
-        # A model without patterns never moves, so the other sensors must show that the network did.
-        peers = (p for p in tracks if p.kind == track.kind and not net.pattern_span and not elsewhere.size)
-        if (
-            is_lively
-            or np.ptp(model[start:end]) > visible
-            or any(_swing(p.values) > 3 * visible for p in peers)
-        ):
-            log.doubt(
-                f"{track.origin}: {track.label} seems stuck, with {count(end - start, 'equal reading')} from "
-                f"{timeline.describe(track.time[start])} to {timeline.describe(track.time[end - 1])}. They are "
-                "kept: remove them, or ignore the sensor with sensors=."
-            )
-            return

@@ -127,8 +127,8 @@ def _sensors_in(
         try:
             sensor = directory.resolve(label, stated, default)
         except PmleakError as error:
-            if not layout.roles and not filled(table.columns[j]).any():
-                log.note(f"{place}: skipped, as it is empty and names no sensor.")
+            if not (layout.roles or directory.knows(label) or matches(table.columns[j], r"\W*\d.*").any()):
+                log.note(f"{place}: skipped, as it names no sensor and holds no numbers.")
                 continue
             raise PmleakError(f"{place}: {error}") from None
         if sensor is None:

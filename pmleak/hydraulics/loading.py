@@ -27,6 +27,12 @@ class Loading:
     setting: Floats  # Per device, as the kernel takes it
     given: data.Given
 
+    def take(self, rows: NDArray[np.int64]) -> "Loading":
+        """Some of the snapshots."""
+        tables = self.demand, self.hydrant, self.source_head, self.setting, *self.given
+        demand, hydrant, source_head, setting, *given = (t if len(t) == 1 else np.asfortranarray(t[rows]) for t in tables)
+        return Loading(self.layout, demand, hydrant, source_head, setting, data.Given(*given))
+
 
 def load_snapshots(net: Network, times: Floats, conditions: Conditions) -> Loading:
     """Run the file's schedule to `times`, and apply the conditions."""
@@ -112,10 +118,14 @@ def _starting_point(
     flow[:, devices] = np.where(reopened, typical, flow[:, devices])
     power = np.array([net.power.get(net.links[link], 0.0) for link in devices])
     regulates = np.isin(layout.kinds, [data.PRV, data.PSV, data.FCV])
+    is_blocked = schedule.blocked[:, devices] & ~reopened & (order != data.GIVEN_FLOW)
+    # EPANET reports a stalled pump as closed, as it does one that a full or empty tank has stopped.
+    tanks = net.index("node", net.tanks)
+    at_tank = np.isin(net.start[devices], tanks) | np.isin(net.end[devices], tanks)
+    is_stalled = (power > STALL_SLOPE * flow[:, devices].clip(0) ** 2) & ~(is_blocked & at_tank)
     cases = {
-        data.CLOSED: (order == data.SHUT)
-        | (schedule.blocked[:, devices] & ~reopened & (order != data.GIVEN_FLOW)),
+        data.STALLED: is_stalled & (order == data.WORKING),
+        data.CLOSED: is_blocked | (order == data.SHUT),
         data.ACTIVE: schedule.active[:, devices] & regulates & (order == data.WORKING),
-        data.STALLED: (power > STALL_SLOPE * flow[:, devices].clip(0) ** 2) & (order == data.WORKING),
     }
     return np.select(list(cases.values()), list(cases), data.OPEN), flow

@@ -1,5 +1,6 @@
 """A network at given times and conditions, set up once for many solves with NumPy arrays."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,6 +66,14 @@ class System:
         if check and (outputs.outcome != data.SOLVED).any():
             raise failure(self.net, self.loading.layout, self.times, call.given.order, outputs)
         return Solution(self.net, self.loading.layout.devices, call, outputs, self.times, *outputs[:5])
+
+    def take(self, rows: ArrayLike) -> "System":
+        """The same system at some of its snapshots, which may repeat, without running EPANET again."""
+        part, positions = copy(self), np.asarray(rows)
+        part.times, part.loading = self.times[positions], self.loading.take(positions)
+        part.demand, part.source_head = part.loading.demand, part.loading.source_head
+        part.nominal = part.solve(check=False)
+        return part
 
     def review(self, solution: "Solution") -> None:
         """Warn of whatever EPANET would warn of in a solution."""

@@ -32,6 +32,9 @@ _HOME_OF = {
     "PressureDriven": "hydraulics.laws",
     # Models and checks
     # Locating leaks
+    "Location": "inference.location.result",
+    "ModelError": "inference.model_error",
+    "locate": "inference.location.locate",
     # Samplers
     "diagnose": "samplers.diagnosis",
     "sample": "samplers.sample",

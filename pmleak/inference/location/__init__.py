@@ -1,0 +1,1 @@
+"""Where the leaks are: location summed over, size and model error integrated out."""

@@ -1,0 +1,157 @@
+"""The posterior over numbers, places and sizes of leaks.
+
+No leak, one leak, two and so on each get a fit of their own, with its own linearisation and error scales, so that
+"no leak" may explain the readings by larger errors. Their evidences then weigh them against each other.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from pmleak.inference.location.leak_prior import LeakPrior
+from pmleak.inference.location.linearise import Linearisation, Signatures, State, linearise, solve_candidates
+from pmleak.inference.location.problem import Problem
+from pmleak.inference.location.scales import Covariance, Scales, cholesky, fit_scales, log_density, whiten
+from pmleak.inference.location.search import Hypotheses, Search
+from pmleak.inference.model_error_terms import expected_errors
+from pmleak.network.network import Floats, Ints
+
+_MOST_ROUNDS, _SETTLED = 6, 0.5  # Rounds end when the log evidence moves by less than this
+_SOLVED_FLOWS, _FEWEST_SOLVED = 1_500_000, 30  # Candidates × groups × links, for each leak in each round
+_WORTH_A_FIT, _NEGLIGIBLE = np.log(0.1), np.log(1e-3)  # Odds of one more leak
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The model linearised about its best explanation with some number of leaks."""
+
+    about: Linearisation
+    signatures: Signatures
+    covariance: Covariance
+    scales: Scales
+    search: Search
+    settled: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """The posterior for one number of leaks. The weights of all explanations share one missing constant."""
+
+    fit: Fit
+    sets: Ints  # (set, leak)
+    sizes: Floats  # (set, draw, leak)
+    log_weight: Floats  # (set, draw)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(special.logsumexp(self.log_weight))
+
+    def best(self) -> State:
+        """The most probable set, at its mean sizes."""
+        row = special.logsumexp(self.log_weight, axis=1).argmax()
+        return State(self.sets[row], special.softmax(self.log_weight[row]) @ self.sizes[row])
+
+
+def explain(
+    problem: Problem, prior: LeakPrior, rng: np.random.Generator, report: Callable[[str, float], None]
+) -> list[Explanation]:
+    """One explanation for each number of leaks from zero, up to the most that is not negligible."""
+    report("Fitting the network without a leak", 0.1)
+    found = [_integrate(_settle(problem, prior, State(), None, rng), 0, rng)]
+    for count in range(1, prior.most + 1):
+        report(f"Weighing {count} leak{'s' * (count > 1)}", 0.1 + 0.9 * count / (prior.most + 1))
+        before = found[-1].fit
+        explanation = _integrate(before, count, rng, found[-1].best().leaks)
+        odds = explanation.log_evidence - max(other.log_evidence for other in found)
+        if count == 1 or odds > _WORTH_A_FIT:
+            start = _with_errors(problem, before, explanation.best())
+            explanation = _integrate(_settle(problem, prior, start, before.scales.mode, rng), count, rng)
+        found.append(explanation)
+        if count > 1 and odds < _NEGLIGIBLE:
+            break
+    return found
+
+
+def _settle(
+    problem: Problem, prior: LeakPrior, state: State, log_scales: Floats | None, rng: np.random.Generator
+) -> Fit:
+    """Linearise, fit the scales, solve the leading candidates, move to the best explanation, and repeat."""
+    seed, evidences = int(rng.integers(2**32)), [np.inf]
+    for _ in range(_MOST_ROUNDS):
+        about = linearise(problem, state)
+        state, covariance = about.state, problem.covariance(about.sensitivities)
+        start = log_scales if log_scales is not None and len(log_scales) == len(covariance.names) else None
+        free = about.tangent.slope[state.leaks].T * state.sizes
+        scales = fit_scales(covariance, about.misfit, free, covariance.centre if start is None else start)
+        log_scales, factor = scales.mode, cholesky(covariance.at(scales.mode))
+        signatures = about.tangent
+        if len(state.leaks):
+            leading = _leading(problem, _search(signatures, factor, prior), state)
+            signatures = solve_candidates(problem, about, *leading)
+        fit = Fit(about, signatures, covariance, scales, _search(signatures, factor, prior))
+        rough = _integrate(fit, len(state.leaks), np.random.default_rng(seed), quick=True)
+        if abs(rough.log_evidence - evidences[-1]) < _SETTLED:
+            return fit
+        evidences.append(rough.log_evidence)
+        state = _with_errors(problem, fit, rough.best())
+    return replace(fit, settled=abs(evidences[-1] - evidences[-2]) < 10 * _SETTLED)
+
+
+def _search(signatures: Signatures, factor: Floats, prior: LeakPrior) -> Search:
+    return Search(whiten(factor, signatures.residual), whiten(factor, signatures.slope.T).T, prior)
+
+
+def _leading(problem: Problem, search: Search, state: State) -> tuple[Ints, Ints, Floats]:
+    """The candidates that could best stand in for one of the state's leaks, which leak, and at what size."""
+    score, size = search.swaps(state.leaks)
+    score -= score.max(axis=1, keepdims=True)
+    score[np.arange(len(state.leaks)), state.leaks] = np.inf
+    role = score.argmax(axis=0)
+    cost = len(problem.periods.typical) * len(problem.sites.net.links)
+    count = max(_FEWEST_SOLVED, _SOLVED_FLOWS // cost)
+    ranks = np.argsort(np.argsort(-score, axis=1), axis=1)
+    chosen = np.flatnonzero(ranks[role, np.arange(len(role))] < count)
+    # A candidate that no sensor sees would be given any size at all.
+    largest = max(3 * state.sizes.max(), search.prior.median + search.prior.width)
+    return chosen, role[chosen], size[role[chosen], chosen].clip(1e-3 * search.prior.median, largest)
+
+
+def scale_values(problem: Problem, fit: Fit) -> dict[str, float]:
+    """The most probable value of every scale, fixed or inferred."""
+    medians = {name: median for name, (median, _) in problem.scale_priors.items()}
+    return medians | dict(zip(fit.covariance.names, np.exp(fit.scales.mode).tolist(), strict=True))
+
+
+def _with_errors(problem: Problem, fit: Fit, state: State) -> State:
+    """These leaks, with the errors that best explain the rest of the residual."""
+    left = fit.signatures.residual - fit.signatures.effect(state.leaks, state.sizes)
+    pull = linalg.cho_solve((cholesky(fit.covariance.at(fit.scales.mode)), True), left)
+    errors = expected_errors(problem.terms, problem.cells, fit.about.sensitivities, scale_values(problem, fit), pull)
+    return replace(state, errors=errors)
+
+
+def _integrate(
+    fit: Fit, count: int, rng: np.random.Generator, hint: Ints | None = None, *, quick: bool = False
+) -> Explanation:
+    """Weigh sets of `count` leaks and their sizes, averaging over the scales."""
+    if count:
+        points = fit.search.hypotheses(count, fit.about.state.leaks if hint is None else hint, rng, quick=quick)
+    else:
+        points = Hypotheses(np.empty((1, 0), dtype=np.int64), np.empty((1, 1, 0)), np.log(fit.search.prior.counts[:1, None]))
+    signatures, cells = fit.signatures, len(fit.signatures.residual)
+    used, where = np.unique(points.sets, return_inverse=True)
+    where = where.reshape(points.sets.shape)
+    columns, rows = np.r_[signatures.slope[used], signatures.bend[used]].T, np.c_[where, where + len(used)]
+    coefficients = signatures.coefficients(points.sets, points.sizes)
+    # Many cells pin the scales down, and Laplace's method is enough. A few leave tails that must be averaged over.
+    draws = 1 if quick or cells > 300 else 16 if cells > 100 else 64
+    total = np.full(points.log_weight.shape, -np.inf)
+    for log_scales, log_volume in fit.scales.draws(draws, seed=0):
+        factor = cholesky(fit.covariance.at(log_scales))
+        residual, own = whiten(factor, signatures.residual), whiten(factor, columns).T[rows]
+        gain = np.sum(coefficients * ((own @ residual)[:, None] - coefficients @ (own @ own.mT) / 2), axis=2)
+        constant = log_density(factor, residual) + fit.covariance.log_prior(log_scales) + log_volume
+        total = np.logaddexp(total, gain + constant)
+    return Explanation(fit, points.sets, points.sizes, total + points.log_weight)

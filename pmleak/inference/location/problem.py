@@ -1,0 +1,128 @@
+"""Everything that a search holds fixed, and the prior covariance of its readings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmleak.errors import PmleakError, unknown
+from pmleak.hydraulics.system import System
+from pmleak.inference.location.leak_prior import check_positive
+from pmleak.inference.location.periods import Periods
+from pmleak.inference.location.scales import Covariance
+from pmleak.inference.location.sites import Sites
+from pmleak.inference.model_error import ModelError, typical_sizes
+from pmleak.inference.model_error_cells import Cells
+from pmleak.inference.model_error_terms import Term, covariances, error_terms
+from pmleak.network.network import Floats
+
+NOISE_UNITS = {"pressure": "m", "head": "m", "flow": "L/s", "velocity": "m/s"}
+_NOISE_SPREAD = 1.5
+_STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01)
+_BATCH_FLOWS = 200_000  # Snapshots times links in one batch of hypotheses
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The readings, the candidates and the sources of error."""
+
+    periods: Periods
+    sites: Sites
+    error: ModelError
+    noise: Mapping[str, float]  # Standard deviations that are known, by kind
+
+    @property
+    def cells(self) -> Cells:
+        return self.periods.cells
+
+    @cached_property
+    def typical(self) -> System:
+        """The hydraulics at one snapshot for each group."""
+        return self.periods.at_typical()
+
+    @cached_property
+    def batch(self) -> System:
+        """Likewise, repeated for several hypotheses at once."""
+        fitting = _BATCH_FLOWS // (len(self.periods.typical) * len(self.sites.net.links))
+        return self.periods.at_typical(int(np.clip(fitting, 1, 16)))
+
+    def mean_per_k(self, pressure: Floats, chosen: Any = slice(None)) -> Floats:
+        """Each candidate's flow for k = 1, averaged over the search, from pressures (group, node)."""
+        snapshots = np.bincount(self.cells.member) * self.periods.leaking
+        return snapshots @ self.sites.per_k(pressure, chosen) / snapshots.sum()
+
+    @cached_property
+    def per_k(self) -> Floats:
+        """A leak's size is its k times this: its mean flow, if it did not lower the pressure."""
+        return self.mean_per_k(self.typical.nominal.pressure)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        conditions = self.periods.conditions.take(self.periods.typical, len(self.periods.times))
+        terms = error_terms(self.cells, conditions, self.typical.demand, self.cells.read(self.typical.nominal))
+        everywhere = np.ones((len(self.periods.typical), 1))
+        return terms + [
+            Term("reading", everywhere * (self.cells.kind == kind), {f"sigma_{kind}": "step"})
+            for kind in np.unique(self.cells.kind)
+        ]
+
+    @cached_property
+    def scale_priors(self) -> dict[str, tuple[float, float]]:
+        """The median of each scale, and the standard deviation of its logarithm."""
+        priors = {name: (size, self.error.spread) for name, size in typical_sizes(self.error).items()}
+        for kind in np.unique(self.cells.kind):
+            level = np.nanmean(np.abs(self.cells.grid[:, self.cells.kind == kind]))
+            usual = 0.05 if NOISE_UNITS[kind] == "m" else max(0.005 * level, 1e-3)
+            priors[f"sigma_{kind}"] = (self.noise[kind], 0.0) if kind in self.noise else (usual, _NOISE_SPREAD)
+        return priors
+
+    @cached_property
+    def _rounding(self) -> Floats:
+        """The covariance that a coarse logger adds. Its error does not average out while its reading stands still."""
+        cells = self.cells
+        steps = np.empty(len(cells.kind))
+        for kind in np.unique(cells.kind):
+            steps[cells.kind == kind] = _resolution(cells.grid[:, cells.kind == kind])
+        own = (cells.grid[cells.member == group, sensor] for group, sensor in zip(cells.group, cells.sensor, strict=True))
+        levels = np.array([len(np.unique(values[np.isfinite(values)])) for values in own])
+        variance = steps[cells.sensor] ** 2 / 12
+        overall = np.array([len(np.unique(values[np.isfinite(values)])) for values in cells.grid.T])
+        lasting = (cells.sensor[:, None] == cells.sensor) * variance / overall[cells.sensor]
+        return np.diag(variance / levels) + lasting
+
+    def covariance(self, sensitivities: dict[str, Floats]) -> Covariance:
+        """The covariance of the cells, at the state where these sensitivities hold."""
+        priors = self.scale_priors
+        parts = covariances(self.terms, self.cells, sensitivities, priors)
+        free = tuple(name for name in parts if priors[name][1])
+        fixed = self._rounding + sum(priors[name][0] ** 2 * parts[name] for name in parts if name not in free)
+        medians, spreads = np.array([priors[name] for name in free]).reshape(-1, 2).T
+        stacked = np.array([parts[name] for name in free]).reshape(-1, *fixed.shape)
+        return Covariance(free, stacked, fixed, np.log(medians), spreads)
+
+
+def _resolution(readings: Floats) -> float:
+    """The step to which readings (snapshot, sensor) were rounded, or zero if they show none."""
+    values = readings[np.isfinite(readings)]
+    gaps = np.diff(np.sort(readings, axis=0), axis=0)
+    gaps = gaps[gaps > 1e-9]
+    # The smallest gap finds a step in any unit, but only repeats show that it is not a chance.
+    repeats = len(gaps) < (len(values) - readings.shape[1]) / 2
+    for step in ([gaps.min()] if len(gaps) > 1 and repeats else []):
+        if np.allclose(gaps / step, np.rint(gaps / step), rtol=0, atol=0.02):
+            return float(step)
+    round_steps = (step for step in _STEPS if np.allclose(values / step, np.rint(values / step), rtol=0, atol=1e-6))
+    return next(round_steps, 0.0) if len(values) >= 4 else 0.0
+
+
+def read_noise(noise: Any) -> dict[str, float]:
+    """Read the `noise=` argument."""
+    if noise is None:
+        return {}
+    if not isinstance(noise, Mapping):
+        raise PmleakError(f"noise must map kinds of reading to numbers, as in {{'pressure': 0.1}}, not {noise!r}.")
+    for kind in noise.keys() - NOISE_UNITS.keys():
+        raise PmleakError(f"noise: {unknown('kind', kind, NOISE_UNITS)}")
+    return {kind: check_positive(f"noise[{kind!r}]", value) for kind, value in noise.items()}

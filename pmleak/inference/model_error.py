@@ -1,0 +1,96 @@
+"""The ways in which a real network and its sensors depart from the network file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pmleak.errors import PmleakError, unknown
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelError:
+    """The typical size of each source of error, as a standard deviation. Zero switches a source off.
+
+    Each number is the median of a log-normal prior, and the readings decide the size that is used.
+
+    Attributes
+    ----------
+    demand, demand_drift, demand_noise : float
+        Error in each junction's demand, as a share of it: lasting, lasting for about two hours, and new at
+        each reading.
+    m, pattern : float
+        Error in all demands together, as a share of them: lasting, and changing through the day.
+    roughness : float
+        Error in each pipe's carrying capacity (its Hazen-Williams C), as a share of it. It stands for wrong
+        diameters too.
+    source_head, source_noise : float
+        Error in each source's head and each pressure valve's setting, in m: lasting, and changing.
+    tank_level : float
+        Error in the level of a tank that has no sensor, in m.
+    background, small_leaks : float
+        Leakage too small to locate, as a share of total demand: spread evenly, and scattered at random.
+    offset, drift : float
+        Error of each pressure sensor, in m: lasting, as from a wrong elevation, and wandering.
+    gain, meter_noise : float
+        Error of each flow meter and pump, as a share of the flow: lasting, and new at each reading. `gain` also
+        scales the swing of each pressure.
+    spread : float
+        The standard deviation of the logarithm of each size. Zero holds the sizes fixed.
+    """
+
+    demand: float = 0.1
+    demand_drift: float = 0.05
+    demand_noise: float = 0.1
+    m: float = 0.1
+    pattern: float = 0.02
+    roughness: float = 0.07
+    source_head: float = 0.05
+    source_noise: float = 0.01
+    tank_level: float = 0.5
+    background: float = 0.02
+    small_leaks: float = 0.01
+    offset: float = 0.05
+    drift: float = 0.005
+    gain: float = 0.01
+    meter_noise: float = 0.01
+    spread: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+                raise PmleakError(f"model_error: {name} must be a number, zero or more, not {value!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class KnownError:
+    """Model error whose covariance (reading, reading) has been worked out already."""
+
+    covariance: np.ndarray
+
+
+IN_METRES = ("source_head", "source_noise", "tank_level", "offset", "drift")
+_NAMES = [field.name for field in fields(ModelError)]
+
+
+def as_model_error(given: Any) -> ModelError:
+    """Read a `model_error=` argument: True, None or False, a `ModelError`, or a mapping of its fields."""
+    if isinstance(given, ModelError):
+        return given
+    if given is True:
+        return ModelError()
+    if given is None or given is False:
+        return ModelError(**dict.fromkeys(_NAMES, 0.0))
+    if not isinstance(given, Mapping):
+        raise PmleakError(f"model_error must be True, None, a ModelError or a mapping, not {given!r}.")
+    for name in given:
+        if name not in _NAMES:
+            raise unknown("source of model error", name, _NAMES)
+    return ModelError(**given)
+
+
+def typical_sizes(error: ModelError) -> dict[str, float]:
+    """The sources that are switched on, and their sizes."""
+    return {name: float(size) for name, size in vars(error).items() if size and name != "spread"}

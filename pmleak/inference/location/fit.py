@@ -6,20 +6,23 @@ No leak, one leak, two and so on each get a fit of their own, with its own linea
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
 from pmleak.inference.location.leak_prior import LeakPrior
-from pmleak.inference.location.linearise import Linearisation, Signatures, State, linearise, solve_candidates
+from pmleak.inference.location.linearise import Linearisation, State, linearise, solve_candidates
 from pmleak.inference.location.problem import Problem
-from pmleak.inference.location.scales import Covariance, Scales, cholesky, fit_scales, log_density, whiten
+from pmleak.inference.location.scales import Covariance, Scales, cholesky, fit_scales, log_density
 from pmleak.inference.location.search import Hypotheses, Search
+from pmleak.inference.location.signatures import Signatures
 from pmleak.inference.model_error_terms import expected_errors
 from pmleak.network.network import Floats, Ints
 
 _MOST_ROUNDS, _SETTLED = 6, 0.5  # Rounds end when the log evidence moves by less than this
 _SOLVED_FLOWS, _FEWEST_SOLVED = 1_500_000, 30  # Candidates × groups × links, for each leak in each round
+_IMPOSSIBLE = 50.0  # The log penalty on a flow that the pressure cannot deliver, which is only known roughly
 _WORTH_A_FIT, _NEGLIGIBLE = np.log(0.1), np.log(1e-3)  # Odds of one more leak
 
 
@@ -48,10 +51,19 @@ class Explanation:
     def log_evidence(self) -> float:
         return float(special.logsumexp(self.log_weight))
 
-    def best(self) -> State:
-        """The most probable set, at its mean sizes."""
+    @cached_property
+    def _best(self) -> tuple[Ints, Floats]:
         row = special.logsumexp(self.log_weight, axis=1).argmax()
-        return State(self.sets[row], special.softmax(self.log_weight[row]) @ self.sizes[row])
+        return self.sets[row], special.softmax(self.log_weight[row]) @ self.sizes[row]
+
+    def best(self) -> State:
+        """The most probable set, at its mean flows."""
+        leaks, flows = self._best
+        return State(leaks, self.fit.signatures.k(leaks[None], flows[None, None])[0][0, 0])
+
+    def unexplained(self) -> Floats:
+        """The residual that the most probable set leaves to the errors."""
+        return self.fit.signatures.residual - self.fit.signatures.effect(*self._best)
 
 
 def explain(
@@ -66,7 +78,7 @@ def explain(
         explanation = _integrate(before, count, rng, found[-1].best().leaks)
         odds = explanation.log_evidence - max(other.log_evidence for other in found)
         if count == 1 or odds > _WORTH_A_FIT:
-            start = _with_errors(problem, before, explanation.best())
+            start = _best_state(problem, explanation)
             explanation = _integrate(_settle(problem, prior, start, before.scales.mode, rng), count, rng)
         found.append(explanation)
         if count > 1 and odds < _NEGLIGIBLE:
@@ -83,38 +95,36 @@ def _settle(
         about = linearise(problem, state)
         state, covariance = about.state, problem.covariance(about.sensitivities)
         start = log_scales if log_scales is not None and len(log_scales) == len(covariance.names) else None
-        free = about.tangent.slope[state.leaks].T * state.sizes
+        free = about.tangent.slope[state.leaks].T * about.flows
         scales = fit_scales(covariance, about.misfit, free, covariance.centre if start is None else start)
         log_scales, factor = scales.mode, cholesky(covariance.at(scales.mode))
         signatures = about.tangent
         if len(state.leaks):
-            leading = _leading(problem, _search(signatures, factor, prior), state)
+            leading = _leading(problem, Search(signatures.whitened(factor), prior), about)
             signatures = solve_candidates(problem, about, *leading)
-        fit = Fit(about, signatures, covariance, scales, _search(signatures, factor, prior))
+        fit = Fit(about, signatures, covariance, scales, Search(signatures.whitened(factor), prior))
         rough = _integrate(fit, len(state.leaks), np.random.default_rng(seed), quick=True)
         if abs(rough.log_evidence - evidences[-1]) < _SETTLED:
             return fit
         evidences.append(rough.log_evidence)
-        state = _with_errors(problem, fit, rough.best())
+        state = _best_state(problem, rough)
     return replace(fit, settled=abs(evidences[-1] - evidences[-2]) < 10 * _SETTLED)
 
 
-def _search(signatures: Signatures, factor: Floats, prior: LeakPrior) -> Search:
-    return Search(whiten(factor, signatures.residual), whiten(factor, signatures.slope.T).T, prior)
-
-
-def _leading(problem: Problem, search: Search, state: State) -> tuple[Ints, Ints, Floats]:
+def _leading(problem: Problem, search: Search, about: Linearisation) -> tuple[Ints, Ints, Floats]:
     """The candidates that could best stand in for one of the state's leaks, which leak, and at what size."""
-    score, size = search.swaps(state.leaks)
+    leaks = about.state.leaks
+    score, size = search.swaps(leaks)
     score -= score.max(axis=1, keepdims=True)
-    score[np.arange(len(state.leaks)), state.leaks] = np.inf
+    score[np.arange(len(leaks)), leaks] = np.inf
+    size[np.arange(len(leaks)), leaks] = about.flows
     role = score.argmax(axis=0)
     cost = len(problem.periods.typical) * len(problem.sites.net.links)
     count = max(_FEWEST_SOLVED, _SOLVED_FLOWS // cost)
     ranks = np.argsort(np.argsort(-score, axis=1), axis=1)
     chosen = np.flatnonzero(ranks[role, np.arange(len(role))] < count)
     # A candidate that no sensor sees would be given any size at all.
-    largest = max(3 * state.sizes.max(), search.prior.median + search.prior.width)
+    largest = max(3 * about.flows.max(), search.prior.median + search.prior.width)
     return chosen, role[chosen], size[role[chosen], chosen].clip(1e-3 * search.prior.median, largest)
 
 
@@ -124,10 +134,10 @@ def scale_values(problem: Problem, fit: Fit) -> dict[str, float]:
     return medians | dict(zip(fit.covariance.names, np.exp(fit.scales.mode).tolist(), strict=True))
 
 
-def _with_errors(problem: Problem, fit: Fit, state: State) -> State:
-    """These leaks, with the errors that best explain the rest of the residual."""
-    left = fit.signatures.residual - fit.signatures.effect(state.leaks, state.sizes)
-    pull = linalg.cho_solve((cholesky(fit.covariance.at(fit.scales.mode)), True), left)
+def _best_state(problem: Problem, explanation: Explanation) -> State:
+    """The most probable leaks, with the errors that best explain the rest of the residual."""
+    fit, state = explanation.fit, explanation.best()
+    pull = linalg.cho_solve((cholesky(fit.covariance.at(fit.scales.mode)), True), explanation.unexplained())
     errors = expected_errors(problem.terms, problem.cells, fit.about.sensitivities, scale_values(problem, fit), pull)
     return replace(state, errors=errors)
 
@@ -141,17 +151,16 @@ def _integrate(
     else:
         points = Hypotheses(np.empty((1, 0), dtype=np.int64), np.empty((1, 1, 0)), np.log(fit.search.prior.counts[:1, None]))
     signatures, cells = fit.signatures, len(fit.signatures.residual)
-    used, where = np.unique(points.sets, return_inverse=True)
-    where = where.reshape(points.sets.shape)
-    columns, rows = np.r_[signatures.slope[used], signatures.bend[used]].T, np.c_[where, where + len(used)]
     coefficients = signatures.coefficients(points.sets, points.sizes)
     # Many cells pin the scales down, and Laplace's method is enough. A few leave tails that must be averaged over.
     draws = 1 if quick or cells > 300 else 16 if cells > 100 else 64
     total = np.full(points.log_weight.shape, -np.inf)
     for log_scales, log_volume in fit.scales.draws(draws, seed=0):
         factor = cholesky(fit.covariance.at(log_scales))
-        residual, own = whiten(factor, signatures.residual), whiten(factor, columns).T[rows]
-        gain = np.sum(coefficients * ((own @ residual)[:, None] - coefficients @ (own @ own.mT) / 2), axis=2)
-        constant = log_density(factor, residual) + fit.covariance.log_prior(log_scales) + log_volume
+        white = fit.search.model if draws == 1 else signatures.whitened(factor)
+        matches, gram = white.products(points.sets)
+        gain = np.einsum("sdi,sdi->sd", coefficients, matches[:, None] - coefficients @ gram / 2)
+        constant = log_density(factor, white.residual) + fit.covariance.log_prior(log_scales) + log_volume
         total = np.logaddexp(total, gain + constant)
+    total -= _IMPOSSIBLE * ~signatures.k(points.sets, points.sizes)[1]
     return Explanation(fit, points.sets, points.sizes, total + points.log_weight)

@@ -61,7 +61,7 @@ def locate(
     weights : "length", mapping or sequence, optional
         Each candidate's relative prior chance of leaking. Equal by default.
     size : (float, float) or frozen scipy.stats distribution, optional
-        The prior of a leak's flow in L/s at the undisturbed pressure. Two numbers are the central 90% of a
+        The prior of a leak's flow in L/s. Two numbers are the central 90% of a
         log-normal. By default its median is the total demand over the square root of the number of junctions,
         with 90% within a factor of five.
     model_error : ModelError, mapping, True or None
@@ -101,7 +101,7 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
     evidences = [explanation.log_evidence for explanation in explanations]
     n_leaks = pd.Series(special.softmax(evidences)).reindex(range(prior.most + 1), fill_value=0.0)
     best, best_leaking = explanations[np.argmax(evidences)], explanations[1 + np.argmax(evidences[1:])]
-    points, ids = summary.pool(explanations, problem, prior.most), problem.sites.ids
+    points, ids = summary.pool(explanations, prior.most), problem.sites.ids
     table = summary.candidate_table(points, ids)
     table = table.reindex(table.index.append(asked.difference(ids))).fillna({"probability": 0.0, "p_main": 0.0})
     scales, spreads = _scale_table(problem, best)
@@ -144,6 +144,5 @@ def _residual_table(problem: Problem, explanation: Explanation) -> pd.DataFrame:
 
 
 def _misfit(explanation: Explanation) -> float:
-    fit, state = explanation.fit, explanation.best()
-    left = fit.signatures.residual - fit.signatures.effect(state.leaks, state.sizes)
+    fit, left = explanation.fit, explanation.unexplained()
     return float(np.sqrt(np.mean(whiten(cholesky(fit.covariance.at(fit.scales.mode)), left) ** 2)))

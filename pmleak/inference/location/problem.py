@@ -55,7 +55,7 @@ class Problem:
 
     @cached_property
     def per_k(self) -> Floats:
-        """A leak's size is its k times this: its mean flow, if it did not lower the pressure."""
+        """Each candidate's mean flow for k = 1, if it did not lower the pressure."""
         return self.mean_per_k(self.typical.nominal.pressure)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The sum over sets of leaking candidates, and the integral over their sizes, for a linear normal model.
+"""The sum over sets of leaking candidates.
 
 Everything here is whitened: the residual is the candidates' signatures times their sizes, plus unit noise.
 """
@@ -8,15 +8,16 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pmleak.inference.location.leak_prior import LeakPrior
+from pmleak.inference.location.signatures import Signatures
+from pmleak.inference.location.sizes import sample_sizes
 from pmleak.network.network import Floats, Ints
 
 # By the number of leaks: how many candidates form the smaller sets that are extended by every candidate.
 _POOL = {2: 200, 3: 24, 4: 13, 5: 10, 6: 10}
 _SETS, _PASSES = 1000, 2
-_LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,20 +31,19 @@ class Hypotheses:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A whitened residual (cell,) and the signatures (candidate, cell) that may explain it."""
+    """A whitened residual, and the signatures that may explain it."""
 
-    residual: Floats
-    signatures: Floats
+    model: Signatures
     prior: LeakPrior
 
     # A normal stand-in for the size prior makes every set's integral a closed form. It guides the search only.
     @cached_property
     def _precision(self) -> Floats:
-        return np.sum(self.signatures**2, axis=1) + self.prior.width**-2
+        return np.sum(self.model.slope**2, axis=1) + self.prior.width**-2
 
     @cached_property
     def _information(self) -> Floats:
-        return self.signatures @ self.residual + self.prior.median / self.prior.width**2
+        return self.model.slope @ self.model.residual + self.prior.median / self.prior.width**2
 
     @cached_property
     def _true_over_normal(self) -> tuple[Floats, Floats]:
@@ -53,14 +53,14 @@ class Search:
 
     def _normal(self, sets: Ints) -> tuple[Floats, Floats]:
         """The mean (set, leak) and covariance of the sizes under the stand-in."""
-        own = self.signatures[sets]
+        own = self.model.slope[sets]
         covariance = np.linalg.inv(own @ own.mT + np.eye(sets.shape[1]) / self.prior.width**2)
         return np.einsum("sij,sj->si", covariance, self._information[sets]), covariance
 
     def extend(self, parents: Ints) -> tuple[Floats, Floats]:
         """The rough log posterior of each parent set with each candidate added, and the size of that one."""
         (mean, covariance), (used, where) = self._normal(parents), np.unique(parents, return_inverse=True)
-        overlap = (self.signatures[used] @ self.signatures.T)[where.reshape(parents.shape)]
+        overlap = (self.model.slope[used] @ self.model.slope.T)[where.reshape(parents.shape)]
         shift = covariance @ overlap
         variance = 1 / np.maximum(self._precision - np.sum(overlap * shift, axis=1), self.prior.width**-2)
         added = variance * (self._information - np.einsum("si,sij->sj", mean, overlap))
@@ -88,12 +88,12 @@ class Search:
     def hypotheses(self, count: int, hint: Ints, rng: np.random.Generator, *, quick: bool) -> Hypotheses:
         """Points for `count` leaks. `hint` is a good set of any size, from which the search starts."""
         if count == 1:
-            sets, log_weight = np.arange(len(self.signatures))[:, None], np.zeros(len(self.signatures))
+            sets, log_weight = np.arange(len(self.model.slope))[:, None], np.zeros(len(self.model.slope))
         else:
             sets, log_weight = self._sample_sets(count, hint, rng, quick)
         log_weight = log_weight + np.log(self.prior.weights[sets]).sum(axis=1) + self.prior.log_constant(count)
         draws = 2 ** int(np.clip(np.log2((15_000 if quick else 60_000) / len(sets)), 4, 9))
-        sizes, log_ratio = self._sample_sizes(sets, draws, rng)
+        sizes, log_ratio = sample_sizes(self.model, self.prior, sets, draws, rng)
         return Hypotheses(sets, sizes, log_weight[:, None] + log_ratio - np.log(draws))
 
     def _climb(self, count: int, hint: Ints) -> Ints:
@@ -102,7 +102,7 @@ class Search:
         while len(chosen) < count:
             chosen = np.append(chosen, self.extend(chosen[None])[0].argmax())
         for _ in range(10 * count):
-            member, best = np.unravel_index(self.swaps(chosen)[0].argmax(), (count, len(self.signatures)))
+            member, best = np.unravel_index(self.swaps(chosen)[0].argmax(), (count, len(self.model.slope)))
             if chosen[member] == best:
                 break
             chosen[member] = best
@@ -114,7 +114,7 @@ class Search:
         Each pass draws a pool of candidates by their probabilities in the pass before, and extends every
         subset of the pool by every candidate. A small network fits in the pool, and is enumerated.
         """
-        total = len(self.signatures)
+        total = len(self.model.slope)
         belief = special.softmax(self.swaps(self._climb(count, hint))[0], axis=1).mean(axis=0)
         for _ in range(_PASSES if total > _POOL[count] and not quick else 1):
             pool, chance = _thin(0.9 * belief + 0.1 * self.prior.weights, _POOL[count], rng)
@@ -135,29 +135,6 @@ class Search:
         row, added = np.divmod(kept, total)
         sets, which = np.unique(np.sort(np.c_[parents[row], added]), axis=0, return_inverse=True)
         return sets, np.log(np.bincount(which, 1 / (routes.ravel() * kept_chance + 1e-300)[kept]))
-
-    def _sample_sizes(self, sets: Ints, draws: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Sizes (set, draw, leak), and the log of their prior density over the density they were drawn from.
-
-        Each comes in turn from its normal given those before, cut off at zero, or else from the prior: the
-        more often, the less the readings say.
-        """
-        (mean, covariance), size, count = self._normal(sets), self.prior.size, sets.shape[1]
-        root = np.linalg.cholesky(covariance)
-        uniform = (stats.qmc.Sobol(count, rng=rng).random(draws) + rng.random((len(sets), 1, count))) % 1
-        sizes, z, log_ratio = np.empty(uniform.shape), np.zeros(uniform.shape), np.zeros(uniform.shape[:2])
-        for i in range(count):
-            centre, spread = mean[:, i, None] + (z @ root[:, i, :, None])[..., 0], root[:, i, i, None]
-            mix = 0.06 + 0.9 / (1 + (self.prior.width / spread) ** 2 / 4)
-            u, log_above = uniform[..., i].clip(1e-12, 1 - 1e-12), special.log_ndtr(centre / spread)
-            flow = centre - spread * special.ndtri_exp(np.log(((1 - u) / (1 - mix)).clip(0, 1)) + log_above)
-            flow[u <= mix] = size.ppf((u / mix)[u <= mix])
-            sizes[..., i] = flow = flow.clip(1e-9 * self.prior.median)
-            z[..., i] = (flow - centre) / spread
-            log_normal = -(z[..., i] ** 2) / 2 - np.log(spread) - _LOG_ROOT_TWO_PI - log_above
-            log_prior = size.logpdf(flow)
-            log_ratio += log_prior - np.logaddexp(np.log(mix) + log_prior, np.log1p(-mix) + log_normal)
-        return sizes, log_ratio
 
 
 def _thin(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:

@@ -8,7 +8,6 @@ import xarray as xr
 from scipy import special
 
 from pmleak.inference.location.fit import Explanation
-from pmleak.inference.location.problem import Problem
 from pmleak.network.network import Floats, Ints
 
 _LIMITS = (0.05, 0.95)
@@ -30,14 +29,14 @@ class Points:
         return (self.place >= 0).sum(axis=1)
 
 
-def pool(explanations: list[Explanation], problem: Problem, most: int) -> Points:
+def pool(explanations: list[Explanation], most: int) -> Points:
     """Join the explanations."""
     parts = []
     for own in explanations:
-        flow = own.fit.signatures.flows(own.sets, own.sizes)
+        flow, k = own.sizes, own.fit.signatures.k(own.sets, own.sizes)[0]
         place, order = np.broadcast_to(own.sets[:, None], flow.shape), np.argsort(-flow, axis=2)
         tables = []
-        for table, filler in (place, -1), (flow, 0.0), (own.sizes / problem.per_k[place], 0.0):
+        for table, filler in (place, -1), (flow, 0.0), (k, 0.0):
             table = np.take_along_axis(table, order, axis=2).reshape(own.log_weight.size, flow.shape[2])
             tables.append(np.pad(table, ((0, 0), (0, most - flow.shape[2])), constant_values=filler))
         parts.append((*tables, own.log_weight.ravel()))
@@ -86,7 +85,7 @@ def leak_table(points: Points, explanation: Explanation, ids: pd.Index) -> pd.Da
 
     Leaks have no labels, so those of each hypothesis are matched to the best one's by their signatures.
     """
-    best, signatures = explanation.best().leaks, explanation.fit.search.signatures
+    best, signatures = explanation.best().leaks, explanation.fit.search.model.slope
     unit = signatures / (np.linalg.norm(signatures, axis=1, keepdims=True) + 1e-300)
     likeness = unit @ unit[best].T
     own = points.count == len(best)

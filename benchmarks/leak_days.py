@@ -23,9 +23,7 @@ L_TOWN_PRESSURES = (
     "n519 n549 n613 n636 n644 n679 n722 n726 n740 n752 n769"
 )
 # KL has one loading condition, so it is given an ordinary domestic day.
-KL_PATTERN = (
-    "0.55 0.42 0.35 0.33 0.35 0.5 0.9 1.3 1.35 1.25 1.2 1.15 1.15 1.1 1.05 1.05 1.1 1.25 1.35 1.35 1.25 1.1 0.9 0.7"
-)
+KL_PATTERN = "0.55 0.42 0.35 0.33 0.35 0.5 0.9 1.3 1.35 1.25 1.2 1.15 1.15 1.1 1.05 1.05 1.1 1.25 1.35 1.35 1.25 1.1 0.9 0.7"
 
 
 @dataclass(frozen=True)
@@ -94,7 +92,9 @@ def day(truth: Truth, seed: int, loggers: Loggers | None = None) -> tuple[pmleak
     logged = exact + loggers.offset * lasting + loggers.noise * noise
     values = np.where([kind == "flow" for kind, _ in listed], metered, logged).round(2)
     row, sensor = np.indices(values.shape).reshape(2, -1)
-    obs = pmleak.Observations(network(truth.network), tuple(listed), sensor, row * float(STEP), values.ravel())
+    obs = pmleak.Observations(
+        network(truth.network), tuple(listed), sensor, row * float(STEP), values.ravel()
+    )
     is_inflow = np.array([kind == "flow" and not name.startswith("PUMP") for kind, name in listed])[sensor]
     return obs.select((obs.time % loggers.every == 0) & (loggers.inflows | ~is_inflow)), pd.Series(leaks)
 
@@ -108,11 +108,15 @@ def _simulate(truth: Truth, rng: np.random.Generator) -> tuple[np.ndarray, dict[
         for tank, limits in net.tanks.items():
             level = limits.max_level * rng.uniform(0.62, 0.95) / net.units.length
             project.call("setnodevalue", net.nodes.index(tank) + 1, Node.TANKLEVEL, level)
-        places = rng.choice(net.pipes if truth.mid_pipe else net.junctions, truth.leaks, replace=False).tolist()
+        places = rng.choice(
+            net.pipes if truth.mid_pipe else net.junctions, truth.leaks, replace=False
+        ).tolist()
         nodes = [_split_pipe(project, net, pipe) for pipe in places] if truth.mid_pipe else places
         flows = dict(zip(nodes, rng.uniform(*truth.flow, truth.leaks), strict=True))
         if truth.rough:
-            flows = {str(node): rng.uniform(0.5, 2) for node in rng.choice(net.junctions, rng.integers(5))} | flows
+            flows = {
+                str(node): rng.uniform(0.5, 2) for node in rng.choice(net.junctions, rng.integers(5))
+            } | flows
         project.call("openH")
         _open_leaks(project, net, flows)
         readings, leaked = _run(project, net, sensors(truth.network), nodes, times)
@@ -134,7 +138,9 @@ def _spoil_pipes(project: Project, net: pmleak.Network, truth: Truth, rng: np.ra
             project.call("setlinkvalue", int(pipe) + 1, Link.INITSTATUS, 0.0)
 
 
-def _true_demand(net: pmleak.Network, times: np.ndarray, truth: Truth, rng: np.random.Generator) -> np.ndarray:
+def _true_demand(
+    net: pmleak.Network, times: np.ndarray, truth: Truth, rng: np.random.Generator
+) -> np.ndarray:
     def wander(hours: float, count: int) -> np.ndarray:
         noise, memory = rng.normal(size=(len(times), count)), np.exp(-STEP / 3600 / hours) if hours else 0.0
         for i in range(1, len(times)):
@@ -201,7 +207,9 @@ def _run(
     project: Project, net: pmleak.Network, listed: list[tuple[str, str]], leaks: list[str], times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     nodes, links = project.ids("node"), project.ids("link")
-    columns = [len(nodes) + links.index(name) if kind == "flow" else nodes.index(name) for kind, name in listed]
+    columns = [
+        len(nodes) + links.index(name) if kind == "flow" else nodes.index(name) for kind, name in listed
+    ]
     leaking, ground = [nodes.index(name) for name in leaks], project.values(Node.ELEVATION)
     project.set_time(Time.DURATION, times[-1])
     project.call("setoption", Option.ACCURACY, 1e-5)

@@ -23,7 +23,7 @@ from pmleak.network.network import Floats, Ints
 _MOST_ROUNDS, _SETTLED = 6, 0.5  # Rounds end when the log evidence moves by less than this
 _SOLVED_FLOWS, _FEWEST_SOLVED = 1_500_000, 30  # Candidates × groups × links, for each leak in each round
 _IMPOSSIBLE = 50.0  # The log penalty on a flow that the pressure cannot deliver, which is only known roughly
-_WORTH_A_FIT, _NEGLIGIBLE = np.log(0.1), np.log(1e-3)  # Odds of one more leak
+_PLAUSIBLE, _NEGLIGIBLE = np.log(0.3), np.log(1e-3)  # Odds of a number of leaks against the best
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +74,15 @@ def explain(
     found = [_integrate(_settle(problem, prior, State(), None, rng), 0, rng)]
     for count in range(1, prior.most + 1):
         report(f"Weighing {count} leak{'s' * (count > 1)}", 0.1 + 0.9 * count / (prior.most + 1))
-        before = found[-1].fit
-        explanation = _integrate(before, count, rng, found[-1].best().leaks)
-        odds = explanation.log_evidence - max(other.log_evidence for other in found)
-        if count == 1 or odds > _WORTH_A_FIT:
-            start = _best_state(problem, explanation)
-            explanation = _integrate(_settle(problem, prior, start, before.scales.mode, rng), count, rng)
+        before, best = found[-1], max(other.log_evidence for other in found)
+        # Inflated errors can hide a further leak, so a count next to a plausible one always gets its own fit.
+        worth_a_fit = count == 1 or before.log_evidence > best + _PLAUSIBLE
+        explanation = _integrate(before.fit, count, rng, before.best().leaks, quick=worth_a_fit)
+        if worth_a_fit or explanation.log_evidence > best + _PLAUSIBLE:
+            fit = _settle(problem, prior, _best_state(problem, explanation), before.fit.scales.mode, rng)
+            explanation = _integrate(fit, count, rng)
         found.append(explanation)
-        if count > 1 and odds < _NEGLIGIBLE:
+        if count > 1 and explanation.log_evidence < best + _NEGLIGIBLE:
             break
     return found
 
@@ -138,7 +139,9 @@ def _best_state(problem: Problem, explanation: Explanation) -> State:
     """The most probable leaks, with the errors that best explain the rest of the residual."""
     fit, state = explanation.fit, explanation.best()
     pull = linalg.cho_solve((cholesky(fit.covariance.at(fit.scales.mode)), True), explanation.unexplained())
-    errors = expected_errors(problem.terms, problem.cells, fit.about.sensitivities, scale_values(problem, fit), pull)
+    errors = expected_errors(
+        problem.terms, problem.cells, fit.about.sensitivities, scale_values(problem, fit), pull
+    )
     return replace(state, errors=errors)
 
 
@@ -147,9 +150,13 @@ def _integrate(
 ) -> Explanation:
     """Weigh sets of `count` leaks and their sizes, averaging over the scales."""
     if count:
-        points = fit.search.hypotheses(count, fit.about.state.leaks if hint is None else hint, rng, quick=quick)
+        points = fit.search.hypotheses(
+            count, fit.about.state.leaks if hint is None else hint, rng, quick=quick
+        )
     else:
-        points = Hypotheses(np.empty((1, 0), dtype=np.int64), np.empty((1, 1, 0)), np.log(fit.search.prior.counts[:1, None]))
+        points = Hypotheses(
+            np.empty((1, 0), dtype=np.int64), np.empty((1, 1, 0)), np.log(fit.search.prior.counts[:1, None])
+        )
     signatures, cells = fit.signatures, len(fit.signatures.residual)
     coefficients = signatures.coefficients(points.sets, points.sizes)
     # Many cells pin the scales down, and Laplace's method is enough. A few leave tails that must be averaged over.

@@ -50,7 +50,11 @@ class LeakPrior:
 
 def check_counts(max_leaks: Any, expected_leaks: Any) -> None:
     """Refuse a number of leaks that makes no sense."""
-    if isinstance(max_leaks, bool) or not isinstance(max_leaks, Integral) or not 1 <= int(max_leaks) <= MAX_LEAKS:
+    if (
+        isinstance(max_leaks, bool)
+        or not isinstance(max_leaks, Integral)
+        or not 1 <= int(max_leaks) <= MAX_LEAKS
+    ):
         raise PmleakError(f"max_leaks must be a whole number from 1 to {MAX_LEAKS}, not {max_leaks!r}.")
     check_positive("expected_leaks", expected_leaks)
 

@@ -30,7 +30,9 @@ class Linearisation:
     state: State
     flows: Floats  # Of the state's leaks
     sensitivities: dict[str, Floats]
-    misfit: Floats  # Readings less the prediction with the state's leaks, and without its errors to first order
+    misfit: (
+        Floats  # Readings less the prediction with the state's leaks, and without its errors to first order
+    )
     tangent: Signatures
 
 
@@ -40,7 +42,9 @@ def linearise(problem: Problem, state: State) -> Linearisation:
     if state.errors:
         limit = _LARGEST_LOG_ROUGHNESS[sites.net.headloss]
         errors = {name: state.errors[name] for name in ("outflow", "source_head")}
-        state = replace(state, errors=errors | {"log_roughness": state.errors["log_roughness"].clip(-limit, limit)})
+        state = replace(
+            state, errors=errors | {"log_roughness": state.errors["log_roughness"].clip(-limit, limit)}
+        )
     for shrink in 1.0, 0.5, 0.1, 0.0:
         tried = State(state.leaks, shrink * state.k, {name: shrink * v for name, v in state.errors.items()})
         everywhere = solve_everywhere(problem, tried)
@@ -56,12 +60,17 @@ def linearise(problem: Problem, state: State) -> Linearisation:
     outflow = sites.per_k(solution.pressure) * problem.periods.leaking[:, None] / per_k
     slope = sensitivities["outflow"].T[sites.ends].mean(axis=0) * outflow[cells.group].T
     flows, none = tried.k * per_k[tried.leaks], np.zeros(len(slope))
-    residual, yields = misfit + flows @ slope[tried.leaks], np.array([np.maximum(problem.per_k, per_k), per_k, none])
+    residual, yields = (
+        misfit + flows @ slope[tried.leaks],
+        np.array([np.maximum(problem.per_k, per_k), per_k, none]),
+    )
     tangent = Signatures(residual, slope, np.zeros_like(slope), none, np.full(len(slope), -1), yields)
     return Linearisation(tried, flows, sensitivities, misfit, tangent)
 
 
-def solve_candidates(problem: Problem, about: Linearisation, chosen: Ints, role: Ints, flow: Floats) -> Signatures:
+def solve_candidates(
+    problem: Problem, about: Linearisation, chosen: Ints, role: Ints, flow: Floats
+) -> Signatures:
     """Replace the tangents of the chosen candidates by the nonlinear solver's answers.
 
     Each takes the place of the state's leak number `role`, at flows on both sides of `flow`.
@@ -72,7 +81,9 @@ def solve_candidates(problem: Problem, about: Linearisation, chosen: Ints, role:
     for number in range(len(state.leaks)):
         own, wanted = chosen[role == number], flow[role == number]
         others = State(np.delete(state.leaks, number), np.delete(state.k, number), state.errors)
-        without = problem.cells.read(solve_typical(problem, others))[problem.cells.group, problem.cells.sensor]
+        without = problem.cells.read(solve_typical(problem, others))[
+            problem.cells.group, problem.cells.sensor
+        ]
         k_low = (1 - _BRACKET) * wanted / np.maximum(per_k[1, own], 0.1 * per_k[0, own])
         low, low_flow = _try_leaks(problem, others, own, k_low)
         # A leak lowers its own pressure, so more flow takes disproportionately more k.
@@ -82,7 +93,9 @@ def solve_candidates(problem: Problem, about: Linearisation, chosen: Ints, role:
         high, high_flow = _try_leaks(problem, others, own, np.where(np.isfinite(k_high), k_high, 0.0))
         solved = high_flow > low_flow
         own, gap = own[solved], (high_flow - low_flow)[solved]
-        secants = [((rows - without) / q[:, None])[solved] for rows, q in ((low, low_flow), (high, high_flow))]
+        secants = [
+            ((rows - without) / q[:, None])[solved] for rows, q in ((low, low_flow), (high, high_flow))
+        ]
         yields = [(low_flow / k_low)[solved], (high_flow / k_high)[solved]]
         if np.isfinite(without).all():
             slope[own], bend[own] = np.mean(secants, axis=0), (secants[1] - secants[0]) / gap[:, None]
@@ -104,7 +117,9 @@ def _try_leaks(problem: Problem, state: State, added: Ints, k: Floats) -> tuple[
         table = np.zeros((width, len(leaks)))
         table[:, column[width:]] = state.k
         table[np.arange(width), column[:width]] += k[now]
-        solution = _solve(problem, problem.batch, groups, State(leaks, np.repeat(table, count, axis=0), state.errors))
+        solution = _solve(
+            problem, problem.batch, groups, State(leaks, np.repeat(table, count, axis=0), state.errors)
+        )
         readings[now] = cells.read(solution).reshape(width, count, -1)[:, cells.group, cells.sensor]
         for row, pressure in zip(now, solution.pressure.reshape(width, count, -1), strict=True):
             flows[row] = k[row] * problem.mean_per_k(pressure, added[[row]])[0]

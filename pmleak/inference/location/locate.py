@@ -103,18 +103,24 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
     best, best_leaking = explanations[np.argmax(evidences)], explanations[1 + np.argmax(evidences[1:])]
     points, ids = summary.pool(explanations, prior.most), problem.sites.ids
     table = summary.candidate_table(points, ids)
-    table = table.reindex(table.index.append(asked.difference(ids))).fillna({"probability": 0.0, "p_main": 0.0})
+    table = table.reindex(table.index.append(asked.difference(ids))).fillna(
+        {"probability": 0.0, "p_main": 0.0}
+    )
     scales, spreads = _scale_table(problem, best)
     return Location(
         p_leak=float(1 - n_leaks[0]),
         n_leaks=n_leaks.rename("probability").rename_axis("n_leaks"),
         table=table,
         leaks=summary.leak_table(points, best_leaking, ids),
-        total_flow=pd.Series(summary.interval(points.flow.sum(axis=1), np.exp(points.log_weight)), ["mean", "low", "high"]),
+        total_flow=pd.Series(
+            summary.interval(points.flow.sum(axis=1), np.exp(points.log_weight)), ["mean", "low", "high"]
+        ),
         scales=scales,
         residuals=_residual_table(problem, best_leaking),
         posterior=summary.draws(points, ids, rng),
-        doubts=tuple(wording.doubts(scales, spreads, n_leaks, settled=best.fit.settled, misfit=_misfit(best))),
+        doubts=tuple(
+            wording.doubts(scales, spreads, n_leaks, settled=best.fit.settled, misfit=_misfit(best))
+        ),
         beta=problem.sites.beta,
         random_seed=random_seed,
         _request=request,
@@ -134,13 +140,20 @@ def _scale_table(problem: Problem, explanation: Explanation) -> tuple[pd.DataFra
 
 def _residual_table(problem: Problem, explanation: Explanation) -> pd.DataFrame:
     cells, periods = problem.cells, problem.periods
-    solutions = {"without_leak": periods.system.nominal, "with_leak": solve_everywhere(problem, explanation.best())}
+    solutions = {
+        "without_leak": periods.system.nominal,
+        "with_leak": solve_everywhere(problem, explanation.best()),
+    }
     searched, labels = periods.leaking[cells.member], pd.Index(cells.obs.labels, name="sensor")
     means = {
         name: pd.DataFrame((cells.grid - cells.read(solution))[searched], columns=labels).mean()
         for name, solution in solutions.items()
     }
-    return pd.DataFrame(means).assign(unit=[NOISE_UNITS[kind] for kind in cells.kind]).dropna(subset="without_leak")
+    return (
+        pd.DataFrame(means)
+        .assign(unit=[NOISE_UNITS[kind] for kind in cells.kind])
+        .dropna(subset="without_leak")
+    )
 
 
 def _misfit(explanation: Explanation) -> float:

@@ -34,8 +34,7 @@ class Periods:
 
     def at_typical(self, repeats: int = 1) -> System:
         """The hydraulics at the typical snapshots, several times over."""
-        rows = np.tile(self.typical, repeats)
-        return System(self.cells.obs.network, self.times[rows], self.conditions.take(rows, len(self.times)))
+        return self.system.take(np.tile(self.typical, repeats))
 
 
 def check_inputs(net: Any, obs: Any, baseline: Any, conditions: Any) -> None:
@@ -94,7 +93,9 @@ def gather(
         clock[:first] -= times[first - 1] - times[first] + _LONG_AGO
     count = int(np.clip(_CELLS / len(sensors) * (0.75 if first else 1), _FEWEST_GROUPS, most_groups))
     states = _states(system.nominal.flow)
-    groups = [rows for period in np.split(np.arange(len(times)), [first]) for rows in _bisect(states, period, count)]
+    groups = [
+        rows for period in np.split(np.arange(len(times)), [first]) for rows in _bisect(states, period, count)
+    ]
     member = np.empty(len(times), dtype=np.int64)
     for group, rows in enumerate(groups):
         member[rows] = group

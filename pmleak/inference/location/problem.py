@@ -61,7 +61,9 @@ class Problem:
     @cached_property
     def terms(self) -> list[Term]:
         conditions = self.periods.conditions.take(self.periods.typical, len(self.periods.times))
-        terms = error_terms(self.cells, conditions, self.typical.demand, self.cells.read(self.typical.nominal))
+        terms = error_terms(
+            self.cells, conditions, self.typical.demand, self.cells.read(self.typical.nominal)
+        )
         everywhere = np.ones((len(self.periods.typical), 1))
         return terms + [
             Term("reading", everywhere * (self.cells.kind == kind), {f"sigma_{kind}": "step"})
@@ -75,7 +77,9 @@ class Problem:
         for kind in np.unique(self.cells.kind):
             level = np.nanmean(np.abs(self.cells.grid[:, self.cells.kind == kind]))
             usual = 0.05 if NOISE_UNITS[kind] == "m" else max(0.005 * level, 1e-3)
-            priors[f"sigma_{kind}"] = (self.noise[kind], 0.0) if kind in self.noise else (usual, _NOISE_SPREAD)
+            priors[f"sigma_{kind}"] = (
+                (self.noise[kind], 0.0) if kind in self.noise else (usual, _NOISE_SPREAD)
+            )
         return priors
 
     @cached_property
@@ -85,7 +89,10 @@ class Problem:
         steps = np.empty(len(cells.kind))
         for kind in np.unique(cells.kind):
             steps[cells.kind == kind] = _resolution(cells.grid[:, cells.kind == kind])
-        own = (cells.grid[cells.member == group, sensor] for group, sensor in zip(cells.group, cells.sensor, strict=True))
+        own = (
+            cells.grid[cells.member == group, sensor]
+            for group, sensor in zip(cells.group, cells.sensor, strict=True)
+        )
         levels = np.array([len(np.unique(values[np.isfinite(values)])) for values in own])
         variance = steps[cells.sensor] ** 2 / 12
         overall = np.array([len(np.unique(values[np.isfinite(values)])) for values in cells.grid.T])
@@ -110,10 +117,12 @@ def _resolution(readings: Floats) -> float:
     gaps = gaps[gaps > 1e-9]
     # The smallest gap finds a step in any unit, but only repeats show that it is not a chance.
     repeats = len(gaps) < (len(values) - readings.shape[1]) / 2
-    for step in ([gaps.min()] if len(gaps) > 1 and repeats else []):
+    for step in [gaps.min()] if len(gaps) > 1 and repeats else []:
         if np.allclose(gaps / step, np.rint(gaps / step), rtol=0, atol=0.02):
             return float(step)
-    round_steps = (step for step in _STEPS if np.allclose(values / step, np.rint(values / step), rtol=0, atol=1e-6))
+    round_steps = (
+        step for step in _STEPS if np.allclose(values / step, np.rint(values / step), rtol=0, atol=1e-6)
+    )
     return next(round_steps, 0.0) if len(values) >= 4 else 0.0
 
 
@@ -122,7 +131,9 @@ def read_noise(noise: Any) -> dict[str, float]:
     if noise is None:
         return {}
     if not isinstance(noise, Mapping):
-        raise PmleakError(f"noise must map kinds of reading to numbers, as in {{'pressure': 0.1}}, not {noise!r}.")
+        raise PmleakError(
+            f"noise must map kinds of reading to numbers, as in {{'pressure': 0.1}}, not {noise!r}."
+        )
     for kind in noise.keys() - NOISE_UNITS.keys():
         raise PmleakError(f"noise: {unknown('kind', kind, NOISE_UNITS)}")
     return {kind: check_positive(f"noise[{kind!r}]", value) for kind, value in noise.items()}

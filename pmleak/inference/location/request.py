@@ -48,8 +48,14 @@ class Request:
         check_inputs(net, self.obs, self.baseline, self.conditions)
         check_counts(self.max_leaks, self.expected_leaks)
         beta = net.emitter_exponent if self.beta is None else check_positive("beta", self.beta)
-        sites, error, noise = read_sites(net, self.candidates, beta), as_model_error(self.model_error), read_noise(self.noise)
-        weights = candidate_weights(self.weights, sites.lengths(), net.pipes if sites.pipes else net.junctions)
+        sites, error, noise = (
+            read_sites(net, self.candidates, beta),
+            as_model_error(self.model_error),
+            read_noise(self.noise),
+        )
+        weights = candidate_weights(
+            self.weights, sites.lengths(), net.pipes if sites.pipes else net.junctions
+        )
         size_distribution(self.size, 1.0)  # Refuse it before the hydraulics is set up.
 
         periods = gather(net, self.obs, self.baseline, self.conditions, most_groups)
@@ -84,7 +90,11 @@ class Request:
         if conditions is None and is_steady(self.conditions):
             return replace(self, obs=obs)
         if conditions is None:
-            raise PmleakError("conditions: the earlier search had values for each time, so give them for the new times too.")
-        both = join_conditions([(self.conditions or Conditions(), len(old.times)), (conditions, len(new.times))])
+            raise PmleakError(
+                "conditions: the earlier search had values for each time, so give them for the new times too."
+            )
+        both = join_conditions(
+            [(self.conditions or Conditions(), len(old.times)), (conditions, len(new.times))]
+        )
         first = np.unique(np.r_[old.times, new.times], return_index=True)[1]
         return replace(self, obs=obs, conditions=both.take(first, len(old.times) + len(new.times)))

@@ -113,7 +113,11 @@ class Location:
         return smallest_area(self.table["p_main"], probability)
 
     def update(
-        self, obs: Observations, *, conditions: Conditions | None = None, progress: bool | Reporter | None = None
+        self,
+        obs: Observations,
+        *,
+        conditions: Conditions | None = None,
+        progress: bool | Reporter | None = None,
     ) -> Location:
         """The result for the earlier readings and `obs` together, with the same settings and seed.
 
@@ -125,7 +129,11 @@ class Location:
         return run(self._request.with_readings(obs, conditions), self.random_seed, progress)
 
     def model(
-        self, shortlist: Sequence[str] | None = None, *, priors: Mapping[str, Any] | None = None, leaks: str = "sparse"
+        self,
+        shortlist: Sequence[str] | None = None,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        leaks: str = "sparse",
     ) -> pm.Model:
         """A `leak_model` on a few candidates, for NUTS with priors of your own.
 

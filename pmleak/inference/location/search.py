@@ -91,7 +91,9 @@ class Search:
             sets, log_weight = np.arange(len(self.model.slope))[:, None], np.zeros(len(self.model.slope))
         else:
             sets, log_weight = self._sample_sets(count, hint, rng, quick)
-        log_weight = log_weight + np.log(self.prior.weights[sets]).sum(axis=1) + self.prior.log_constant(count)
+        log_weight = (
+            log_weight + np.log(self.prior.weights[sets]).sum(axis=1) + self.prior.log_constant(count)
+        )
         draws = 2 ** int(np.clip(np.log2((15_000 if quick else 60_000) / len(sets)), 4, 9))
         sizes, log_ratio = sample_sizes(self.model, self.prior, sets, draws, rng)
         return Hypotheses(sets, sizes, log_weight[:, None] + log_ratio - np.log(draws))
@@ -108,7 +110,9 @@ class Search:
             chosen[member] = best
         return chosen
 
-    def _sample_sets(self, count: int, hint: Ints, rng: np.random.Generator, quick: bool) -> tuple[Ints, Floats]:
+    def _sample_sets(
+        self, count: int, hint: Ints, rng: np.random.Generator, quick: bool
+    ) -> tuple[Ints, Floats]:
         """Sets, and the log of how many sets each stands for: a Horvitz-Thompson sample of them all.
 
         Each pass draws a pool of candidates by their probabilities in the pass before, and extends every

@@ -39,11 +39,16 @@ class Signatures:
     def coefficients(self, sets: Ints, flows: Floats) -> Floats:
         """For flows (set, draw, leak), the multipliers (set, draw, 2 × leak) of the slopes and then the bends."""
         reach = self.pivot[sets][:, None]
-        return np.concatenate([flows, flows * self._beyond_pivot(sets, flows).clip(-reach, 3 * reach)], axis=2)
+        return np.concatenate(
+            [flows, flows * self._beyond_pivot(sets, flows).clip(-reach, 3 * reach)], axis=2
+        )
 
     def effect(self, leaks: Ints, flows: Floats) -> Floats:
         """The change in each cell that one set of leaks makes."""
-        return self.coefficients(leaks[None], flows[None, None])[0, 0] @ np.r_[self.slope[leaks], self.bend[leaks]]
+        return (
+            self.coefficients(leaks[None], flows[None, None])[0, 0]
+            @ np.r_[self.slope[leaks], self.bend[leaks]]
+        )
 
     def products(self, sets: Ints) -> tuple[Floats, Floats]:
         """Each set's slopes and bends times the residual (set, 2 × leak), and times each other."""

@@ -56,7 +56,12 @@ def read_sites(net: Network, candidates: Any, beta: float) -> Sites:
     elif candidates is None:
         names = list(net.junctions)
     else:
-        names = [str(name) for name in (candidates if np.iterable(candidates) and not isinstance(candidates, str) else [candidates])]
+        names = [
+            str(name)
+            for name in (
+                candidates if np.iterable(candidates) and not isinstance(candidates, str) else [candidates]
+            )
+        ]
     if not names:
         raise PmleakError("candidates is empty.")
     if repeated := [name for name, times in Counter(names).items() if times > 1]:
@@ -73,5 +78,7 @@ def read_sites(net: Network, candidates: Any, beta: float) -> Sites:
     links = net.index("link", ids)
     ends = np.array([net.start[links], net.end[links]])
     if (stray := ends.min(axis=0) >= count).any():
-        raise PmleakError(f"candidates: pipe {listing(ids[stray])} joins two sources, so its leak cannot be seen.")
+        raise PmleakError(
+            f"candidates: pipe {listing(ids[stray])} joins two sources, so its leak cannot be seen."
+        )
     return Sites(net, ids, np.where(ends < count, ends, ends[::-1]), beta)

@@ -47,7 +47,9 @@ def _laplace(model: Signatures, prior: LeakPrior, sets: Ints) -> tuple[Floats, F
         values = model.coefficients(sets, point[:, None] + nudges)
         jacobian = (values[:, 1:] - values[:, :1]) / nudges.max()
         covariance = np.linalg.inv(jacobian @ gram @ jacobian.mT + np.eye(count) / prior.width**2)
-        gradient = _times(jacobian, matches - _times(gram, values[:, 0])) + (prior.median - point) / prior.width**2
+        gradient = (
+            _times(jacobian, matches - _times(gram, values[:, 0])) + (prior.median - point) / prior.width**2
+        )
         mean = point + _times(covariance, gradient)
     return mean, (covariance + covariance.mT) / 2
 

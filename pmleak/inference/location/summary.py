@@ -58,7 +58,10 @@ def candidate_table(points: Points, ids: pd.Index) -> pd.DataFrame:
         weight = np.exp(points.log_weight[own] - largest)
         with np.errstate(divide="ignore"):
             rows[place, :2] = largest + np.log([weight.sum(), weight[rank == 0].sum()])
-        rows[place, 2:] = *interval(points.flow[own, rank], weight), weight @ points.k[own, rank] / weight.sum()
+        rows[place, 2:] = (
+            *interval(points.flow[own, rank], weight),
+            weight @ points.k[own, rank] / weight.sum(),
+        )
     ranking = np.lexsort((-rows[:, 1], -rows[:, 0].clip(max=-1e-9)))
     rows[:, 0], rows[:, 1] = np.exp(rows[:, 0].clip(max=-1e-9)), special.softmax(rows[:, 1])
     return pd.DataFrame(rows, ids, ["probability", "p_main", *FLOW_COLUMNS, "k_mean"]).iloc[ranking]
@@ -102,7 +105,9 @@ def leak_table(points: Points, explanation: Explanation, ids: pd.Index) -> pd.Da
         area = smallest_area(shares, 0.9)
         inside = np.isin(points.place, ids.get_indexer(area)).any(axis=1)
         names.append(area[0])
-        records.append((np.exp(points.log_weight[inside]).sum(), *interval(flow[rows, leak], weight), tuple(area)))
+        records.append(
+            (np.exp(points.log_weight[inside]).sum(), *interval(flow[rows, leak], weight), tuple(area))
+        )
     table = pd.DataFrame(records, pd.Index(names, name=ids.name), ["probability", *FLOW_COLUMNS, "area"])
     return table.sort_values("flow_mean", ascending=False)
 

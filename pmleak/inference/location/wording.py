@@ -50,7 +50,9 @@ def finding(found: Location, prior_p_leak: float) -> str:
     subject = "The largest" if several else "It"
     sentences = [opening]
     if several:
-        sentences.append(f"The most probable number is {len(found.leaks)} ({percent(found.n_leaks[len(found.leaks)])}).")
+        sentences.append(
+            f"The most probable number is {len(found.leaks)} ({percent(found.n_leaks[len(found.leaks)])})."
+        )
     if found.p_leak >= 0.5 and odds_ratio >= 3:
         sentences.append(f"{subject} loses {size}.")
     if not found.resolved:
@@ -70,12 +72,16 @@ def finding(found: Location, prior_p_leak: float) -> str:
     return " ".join(sentences)
 
 
-def doubts(scales: pd.DataFrame, spreads: pd.Series, n_leaks: pd.Series, *, settled: bool, misfit: float) -> list[str]:
+def doubts(
+    scales: pd.DataFrame, spreads: pd.Series, n_leaks: pd.Series, *, settled: bool, misfit: float
+) -> list[str]:
     """Reasons to distrust a result. `misfit` is the whitened residual's root mean square, which should be one."""
     reasons = []
     surprising = scales[np.log(scales["estimate"] / scales["prior"]) > _SURPRISE * spreads.clip(lower=1e-9)]
     if len(surprising):
-        sizes = (f"{name} {figure(row.estimate)}, not {figure(row.prior)}" for name, row in surprising.iterrows())
+        sizes = (
+            f"{name} {figure(row.estimate)}, not {figure(row.prior)}" for name, row in surprising.iterrows()
+        )
         reasons.append(
             f"The readings fit only with errors far larger than expected ({'; '.join(sizes)}). Check start=, the "
             "units, the sensors' elevations and the states of valves, and whether the leak began within the period."
@@ -86,7 +92,9 @@ def doubts(scales: pd.DataFrame, spreads: pd.Series, n_leaks: pd.Series, *, sett
             "probabilities are too sure. Let the error sizes be inferred, or allow more leaks."
         )
     if not settled:
-        reasons.append("The fit did not settle: the network is far from its file, or near a change of valve state.")
+        reasons.append(
+            "The fit did not settle: the network is far from its file, or near a change of valve state."
+        )
     if len(n_leaks) > 2 and n_leaks.iloc[-1] > 0.5:
         reasons.append(f"There may be more leaks than the {len(n_leaks) - 1} that max_leaks allows.")
     return reasons

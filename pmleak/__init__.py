@@ -36,8 +36,11 @@ _HOME_OF = {
     "ModelError": "inference.model_error",
     "locate": "inference.location.locate",
     # Samplers
+    "calibrate": "samplers.calibration",
+    "compare_samplers": "samplers.comparison",
     "diagnose": "samplers.diagnosis",
     "sample": "samplers.sample",
+    "sample_many": "samplers.study",
     # Plots and result files
     # The papers' deterministic methods
 }

@@ -13,7 +13,7 @@ import xarray as xr
 from nutpie.compile_pymc import CompiledPyMCModel, make_user_data
 
 from pmleak.errors import PmleakError
-from pmleak.samplers.arguments import check_continuous, impossible_start, number_between, one_of, whole_number
+from pmleak.samplers.arguments import check_continuous, impossible_start, number_between, one_of
 from pmleak.samplers.cache import compiled
 from pmleak.samplers.progress import progress_bar
 
@@ -40,7 +40,6 @@ def nuts(
     if "max_treedepth" in settings:  # PyMC's name for it
         settings["maxdepth"] = settings.pop("max_treedepth")
     _check_settings(settings, adaptation)
-    cores = None if cores is None else whole_number("cores", cores)
     tune = max(tune, 1)  # nutpie panics at zero
 
     began = perf_counter()

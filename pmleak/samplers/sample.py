@@ -11,20 +11,25 @@ import xarray as xr
 from pmleak.errors import PmleakError, warn
 from pmleak.samplers.arguments import Seed, check_model, one_of, seed_of, whole_number
 from pmleak.samplers.diagnosis import diagnose
+from pmleak.samplers.least_squares import levenberg_marquardt
 from pmleak.samplers.nuts import nuts
+from pmleak.samplers.pymc_methods import demetropolisz, pymc_nuts, smc
+from pmleak.samplers.scem import scem
 from pmleak.samplers.trace import attach_data, build_trace, make_storable
-
-try:
-    from pmleak.tensor.failures import failed_solves
-except ImportError:
-    failed_solves = int
+from pmleak.tensor.failures import failed_solves
 
 type Method = str | Callable[..., Any]
 
 METHODS: dict[str, Callable[..., xr.DataTree]] = {
     "nuts": nuts,
+    "pymc-nuts": pymc_nuts,
+    "scem": scem,
+    "demetropolisz": demetropolisz,
+    "smc": smc,
+    "lm": levenberg_marquardt,
 }
-_COMMON = ("draws", "tune", "chains", "random_seed", "progressbar")
+# Every method takes these, and passes over any that has no meaning for it.
+_LEAST = {"draws": 1, "tune": 0, "chains": 1, "cores": 1}
 
 
 def sample(
@@ -34,6 +39,7 @@ def sample(
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
+    cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     **options: Any,
@@ -54,6 +60,8 @@ def sample(
         array of shape (chain, draw, ...).
     draws, tune, chains : int, optional
         Draws kept and draws discarded in each chain, and the number of chains. Defaults suit the method.
+    cores : int, optional
+        Threads for ``"nuts"``, by default one a chain. The other methods use one core.
     random_seed : int or numpy.random.Generator, optional
         Without one, a seed is drawn and recorded.
     progressbar : bool
@@ -72,7 +80,7 @@ def sample(
     PmleakWarning
         For each problem that `diagnose` finds.
     """
-    options |= {"draws": draws, "tune": tune, "chains": chains}
+    options |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
     idata = run(model, method, seed_of(random_seed), progressbar, options)
     for problem in diagnose(idata).problems:
         warn(problem)
@@ -85,8 +93,11 @@ def run(
     """Sample without diagnosing."""
     check_model(model)
     arguments = checked_options(method, options) | {"random_seed": seed, "progressbar": bool(progressbar)}
+    function = method if callable(method) else METHODS[method]
+    if (accepted := _keywords(function)) is not None:
+        arguments = {name: value for name, value in arguments.items() if name in accepted}
     failed_before = failed_solves()
-    idata = _run_own(model, method, arguments) if callable(method) else METHODS[method](model, **arguments)
+    idata = _run_own(model, method, arguments) if callable(method) else function(model, **arguments)
     attach_data(idata, model)
     attrs = idata.posterior.attrs
     attrs.setdefault("interrupted", False)
@@ -110,11 +121,11 @@ def checked_options(method: Method, options: Mapping[str, Any]) -> dict[str, Any
     if not callable(method):
         one_of("method", method, METHODS)
     checked = dict(options)
-    for name, least in {"draws": 1, "tune": 0, "chains": 1}.items():
+    for name, least in _LEAST.items():
         if (value := checked.pop(name, None)) is not None:
             checked[name] = whole_number(name, value, least)
     if (accepted := _keywords(method if callable(method) else METHODS[method])) is not None:
-        for name in checked.keys() - _COMMON:
+        for name in checked.keys() - _LEAST:
             one_of(f"option of method {name_of(method)!r}", name, accepted)
     return checked
 
@@ -128,8 +139,6 @@ def _keywords(function: Callable[..., Any]) -> list[str] | None:
 
 
 def _run_own(model: pm.Model, method: Callable[..., Any], arguments: dict[str, Any]) -> xr.DataTree:
-    if (accepted := _keywords(method)) is not None:
-        arguments = {name: value for name, value in arguments.items() if name in accepted}
     began = perf_counter()
     with model:
         result = method(model, **arguments)

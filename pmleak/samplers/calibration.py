@@ -110,8 +110,10 @@ def calibrate(
     fits = {}
     for index, truth in simulate_replicates(simulator, model, replicates, seed).items():
         own_seed = seed_of(np.random.default_rng([seed, index]))
-        job = {"truth": truth, "var_names": names, "method": method, "seed": own_seed, "options": options}
-        fits[index] = Fit(f"replicate-{index}", pickled, partial(fit_replicate, **job), describe(job))
+        work = partial(
+            fit_replicate, truth=truth, var_names=names, method=method, seed=own_seed, options=options
+        )
+        fits[index] = Fit(f"replicate-{index}", pickled, work, describe(work.keywords))
     results, errors = run_study(fits, executor, directory, progressbar)
     if len(fits) < replicates:
         warn(
@@ -139,8 +141,8 @@ def _judge(results: Mapping[int, xr.DataTree], errors: Mapping[int, str]) -> Cal
     uneven = table[table["p_value"] < FALSE_ALARM_RATE / len(table)].sort_values("p_value")
     if len(uneven):
         problems.append(
-            f"The posterior is not calibrated for {listing(uneven.index, 4)}: the ranks of the true values are "
-            f"not uniform. The 90% intervals of {uneven.index[0]} held the truth "
+            f"The posterior is not calibrated for {listing(uneven.index, 4)}: the ranks of the true values "
+            f"are not uniform. The 90% intervals of {uneven.index[0]} held the truth "
             f"{uneven['coverage_90'].iloc[0]:.0%} of the time."
         )
     if (unmixed := (~(diagnostics["r_hat"] < 1.1)).sum()) > 0.1 * len(results):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def diagnose(idata: xr.DataTree, *, var_names: Iterable[str] | None = None) -> D
         raise PmleakError("idata must be a DataTree with a posterior group, such as sample() returns.")
     attrs = idata.posterior.attrs
     table = summarise(scalar_draws(idata, var_names))
-    stats = idata.children.get("sample_stats", {})
+    stats: Any = idata.children.get("sample_stats", {})
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     failed = int(attrs.get("failed_solves", 0))
     mixing = _mixing_problems(table)
@@ -81,7 +82,7 @@ def diagnose(idata: xr.DataTree, *, var_names: Iterable[str] | None = None) -> D
             "posterior leaves those parameter values out. Check that the priors allow only plausible values."
         )
     problems += attrs.get("caveats", "").splitlines()
-    worst = table.agg({"r_hat": "max", "ess_bulk": "min", "ess_tail": "min"}).astype(float)
+    worst = float(table["r_hat"].max()), float(table["ess_bulk"].min()), float(table["ess_tail"].min())
     return Diagnosis(tuple(problems), not mixing, *worst, divergences, failed, table)
 
 

@@ -55,7 +55,7 @@ def moments(source: xr.DataTree | pd.DataFrame, var_names: Iterable[str] | None 
 def distance(run: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
     """Find the largest gap in a mean and in an sd, each in reference sds, beside its Monte Carlo error."""
     run, reference = run.align(reference, join="inner", axis=0)
-    found = {}
+    found: dict[str, float] = {}
     for kind in ("mean", "sd"):
         gap = ((run[kind] - reference[kind]).abs() / reference["sd"]).dropna()
         error = np.hypot(run[f"{kind}_error"], reference[f"{kind}_error"]) / reference["sd"]

@@ -162,10 +162,9 @@ def smc(
     evidence: list[float] = []
 
     class Metered(getattr(pm.smc, kernel)):  # type: ignore[misc]
-        def set_rng(self, rng: np.random.Generator) -> None:
-            self.likelihood_logp_func = likelihood = getattr(self, "bare", self.likelihood_logp_func)
-            self.bare = likelihood
-            super().set_rng(rng)
+        likelihood_logp_func: Callable
+
+        def _initialize_kernel(self) -> None:
             likelihood = self.likelihood_logp_func
 
             def counted(point: np.ndarray) -> float:
@@ -174,9 +173,8 @@ def smc(
                 # PyMC lets one NaN spoil every weight, and 0 * -inf is NaN too.
                 return value if np.isfinite(value) else -1e300
 
+            counted.copy = likelihood.copy  # type: ignore[attr-defined]  # PyMC copies it for the next chain.
             self.likelihood_logp_func = counted
-
-        def _initialize_kernel(self) -> None:
             super()._initialize_kernel()
             if np.all(self.likelihood_logp == -1e300):
                 raise impossible_start(model)

@@ -90,7 +90,7 @@ def fit_replicate(
         raise PmleakError(f"Calibration needs at least {MAX_RANK} draws from each fit, not {total}.")
     thinned = np.linspace(0, total - 1, MAX_RANK).round().astype(int)
 
-    true = {}
+    true: dict[str, float] = {}
     for name in truth.keys() & posterior.data_vars.keys():
         true |= dict(zip(labels_of(posterior[name]), truth[name].ravel(), strict=True))
     draws = {label: x.ravel() for label, x in scalar_draws(idata, var_names).items() if label in true}

@@ -103,9 +103,7 @@ def sample_many(
     doubtful = {key: found for key, idata in results.items() if (found := diagnose(idata).problems)}
     if doubtful:
         key, found = next(iter(doubtful.items()))
-        warn(
-            f"{len(doubtful)} of {len(fits)} fits have problems: see diagnose(). In {key!r}: {' '.join(found)}"
-        )
+        warn(f"{len(doubtful)} of {len(fits)} fits have problems. In fit {key!r}: {' '.join(found)}")
     return results
 
 

@@ -30,7 +30,9 @@ class Loading:
     def take(self, rows: NDArray[np.int64]) -> "Loading":
         """Some of the snapshots."""
         tables = self.demand, self.hydrant, self.source_head, self.setting, *self.given
-        demand, hydrant, source_head, setting, *given = (t if len(t) == 1 else np.asfortranarray(t[rows]) for t in tables)
+        demand, hydrant, source_head, setting, *given = (
+            t if len(t) == 1 else np.asfortranarray(t[rows]) for t in tables
+        )
         return Loading(self.layout, demand, hydrant, source_head, setting, data.Given(*given))
 
 

@@ -14,10 +14,10 @@ from pmleak.hydraulics.kernel.memory import Block, Pointer, accumulate, count, l
 from pmleak.hydraulics.kernel.newton import load_block
 from pmleak.hydraulics.kernel.outflows import (
     Outlet,
+    by_exponent,
     outlet_at,
     outlet_count,
-    outlet_pressure,
-    power_law,
+    outlet_law,
     supplied_share,
 )
 from pmleak.hydraulics.kernel.pipes import pipe_loss
@@ -101,13 +101,12 @@ def _by_outlets(problem: Problem, block: Block, cotangents: Cotangents, gradient
     for index in range(outlet_count(problem)):
         outlet = outlet_at(problem, index)
         worth = _outlet_cotangent(block, cotangents, outlet) - _outlet_multiplier(problem, outlet)
-        pressure, exponent = outlet_pressure(problem, outlet), load(problem.inputs.exponent, index, block)
-        value, _, by_exponent = power_law(pressure, exponent, outlet.kind == data.BACKFLOWING)
+        pressure, value, _ = outlet_law(problem, block, index)
         if gradients.coefficient.size:
             accumulate(gradients.coefficient, index, block, worth * value)
         if gradients.exponent.size:
             coefficient = load(problem.inputs.coefficient, index, block)
-            accumulate(gradients.exponent, index, block, worth * coefficient * by_exponent)
+            accumulate(gradients.exponent, index, block, worth * by_exponent(pressure, coefficient * value))
 
 
 @compiled

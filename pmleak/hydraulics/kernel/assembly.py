@@ -20,8 +20,10 @@ from pmleak.hydraulics.kernel.outflows import (
     outlet_at,
     outlet_count,
     outlet_tangent,
+    raise_pressures,
 )
-from pmleak.hydraulics.kernel.pipes import pipe_loss
+from pmleak.hydraulics.kernel.pipes import log_power, loss_from_power, pipe_loss
+from pmleak.hydraulics.kernel.powers import exp2_moderate
 
 
 @inlined
@@ -68,6 +70,7 @@ def _add_demands(problem: Problem, block: Block, guarded: bool) -> None:
 @compiled
 def _add_outlets(problem: Problem, block: Block, guarded: bool) -> None:
     work = problem.work
+    raise_pressures(problem, block)
     for index in range(outlet_count(problem)):
         outlet = outlet_at(problem, index)
         flow, slope = outlet_tangent(problem, block, index, guarded)
@@ -100,12 +103,19 @@ def _add_link(problem: Problem, link: int, loss: Lanes, conductance: Lanes) -> N
 
 @compiled
 def _add_pipes(problem: Problem, block: Block) -> None:
-    graph = problem.graph
-    formula = graph.sizes[3]
+    graph, geometry, flow = problem.graph, problem.geometry, problem.work.flow
+    formula, power = graph.sizes[3], problem.work.trial
+    # Three short loops beat one long one by a third: the processor can overlap several pipes in each.
+    for position in range(count(graph.pipes)):
+        link = graph.pipes[position]
+        power[link] = log_power(formula, geometry, link, flow[link])
+    for position in range(count(graph.pipes)):
+        link = graph.pipes[position]
+        power[link] = exp2_moderate(power[link])
     for position in range(count(graph.pipes)):
         link = graph.pipes[position]
         friction = load(problem.inputs.friction, link, block)
-        loss, conductance, _ = pipe_loss(formula, problem.geometry, link, friction, problem.work.flow[link])
+        loss, conductance, _ = loss_from_power(formula, geometry, link, friction, flow[link], power[link])
         _add_link(problem, link, loss, conductance)
 
 

@@ -139,6 +139,7 @@ class Work(NamedTuple):
     matrix: Any  # Per slot
     outlet_base: Any  # Per outlet, as for demand
     outlet_slope: Any
+    outlet_chord: Any  # |pressure| to the exponent less one
     order: Any  # Per device
     state: Any
     setting: Any

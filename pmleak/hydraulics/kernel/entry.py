@@ -93,23 +93,8 @@ def _work_rows(structure: Arrays) -> tuple[int, ...]:
     """The length of each array in `Work`."""
     _, nodes, links, devices, outlets = _sizes(structure)
     slots = np.int64(unpack(Graph, structure[0]).sizes[2])
-    return (
-        nodes,
-        nodes,
-        nodes,
-        nodes,
-        nodes,
-        links,
-        links,
-        links,
-        slots,
-        outlets,
-        outlets,
-        devices,
-        devices,
-        devices,
-        devices,
-    )
+    per_node, per_device = (nodes, nodes, nodes, nodes, nodes), (devices, devices, devices, devices)
+    return (*per_node, links, links, links, slots, outlets, outlets, outlets, *per_device)
 
 
 @compiled

@@ -135,6 +135,13 @@ def magnitude(builder: Any, x: Any) -> Any:
     return builder.bitcast(builder.and_(builder.bitcast(x, _BITS), _bits(2**63 - 1)), DOUBLES)
 
 
+@primitive(lanes_type, lanes_type)
+def square_root(builder: Any, x: Any) -> Any:
+    """The square root."""
+    kind = ir.FunctionType(DOUBLES, [DOUBLES])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), [x])
+
+
 @primitive(types.int64, mask_type)
 def flags(builder: Any, mask: Any) -> Any:
     """A mask as an integer with one bit for each lane. It is zero if no lane is set."""

@@ -20,10 +20,11 @@ from pmleak.hydraulics.kernel.lanes import (
 from pmleak.hydraulics.kernel.memory import Block, accumulate, count, each_lane, load, store
 from pmleak.hydraulics.kernel.outflows import (
     demand_tangent,
+    full_demand,
     outlet_at,
     outlet_count,
-    outlet_pressure,
-    power_law,
+    outlet_law,
+    raise_pressures,
 )
 from pmleak.hydraulics.kernel.pipes import SMALL_FLOW
 
@@ -178,7 +179,7 @@ def _write_outflows(problem: Problem, block: Block, outputs: Outputs) -> int:
     """Write the outflows at the current heads, and return the lanes where their tangents were off."""
     work, inputs, lanes = problem.work, problem.inputs, 0
     for junction in range(problem.graph.sizes[0]):
-        flow = load(inputs.m, junction, block) * load(inputs.demand, junction, block)
+        flow = full_demand(problem, block, junction)
         if problem.outlets.demand_law[0] != data.FIXED_DEMAND:
             base, slope = work.demand_base[junction], work.demand_slope[junction]
             pressure = work.head[junction] - problem.geometry.elevation[junction]
@@ -188,13 +189,11 @@ def _write_outflows(problem: Problem, block: Block, outputs: Outputs) -> int:
         store(outputs.demand, junction, block, flow + load(problem.inputs.hydrant, junction, block))
         store(outputs.leak, junction, block, spread(0.0))
         store(outputs.background, junction, block, spread(0.0))
+    raise_pressures(problem, block)
     for index in range(outlet_count(problem)):
         outlet = outlet_at(problem, index)
-        pressure, exponent = outlet_pressure(problem, outlet), load(inputs.exponent, index, block)
-        flow = (
-            load(inputs.coefficient, index, block)
-            * power_law(pressure, exponent, outlet.kind == data.BACKFLOWING)[0]
-        )
+        pressure, value, _ = outlet_law(problem, block, index)
+        flow = load(inputs.coefficient, index, block) * value
         lanes |= _missed(flow, work.outlet_base[index], work.outlet_slope[index], pressure)
         table = outputs.leak if outlet.kind == data.LEAK else outputs.background
         if outlet.a != outlet.b:

@@ -8,7 +8,19 @@ badly, the next is taken where the law gives that flow.
 from typing import NamedTuple
 
 from pmleak.hydraulics.kernel.data import BACKFLOWING, PRESSURE_DRIVEN, Problem
-from pmleak.hydraulics.kernel.lanes import Lanes, at_least, at_most, flags, inlined, magnitude, spread, where
+from pmleak.hydraulics.kernel.lanes import (
+    Lanes,
+    at_least,
+    at_most,
+    compiled,
+    flags,
+    inlined,
+    lane_of,
+    magnitude,
+    spread,
+    square_root,
+    where,
+)
 from pmleak.hydraulics.kernel.memory import Block, count, load
 from pmleak.hydraulics.kernel.powers import LN2, exp2, log2
 
@@ -49,25 +61,60 @@ def outlet_pressure(problem: Problem, outlet: Outlet) -> Lanes:
 
 
 @inlined
-def power_law(pressure: Lanes, exponent: Lanes, backflow: bool) -> tuple[Lanes, Lanes, Lanes]:
-    """p^exponent, and its derivatives by p and by the exponent. It is odd with backflow, else 0 for p < 0."""
-    size = at_least(magnitude(pressure), _SMALL_PRESSURE)
-    logarithm = log2(size)
-    chord = exp2((exponent - 1.0) * logarithm)
+def _log_size(pressure: Lanes) -> Lanes:
+    return log2(at_least(magnitude(pressure), _SMALL_PRESSURE))
+
+
+@inlined
+def _from_chord(pressure: Lanes, exponent: Lanes, chord: Lanes, backflow: bool) -> tuple[Lanes, Lanes]:
     if not backflow:
         chord = where(pressure < 0.0, 0.0, chord)
-    value = chord * pressure
-    return value, where(size > _SMALL_PRESSURE, exponent * chord, chord), value * logarithm * LN2
+    return chord * pressure, where(magnitude(pressure) > _SMALL_PRESSURE, exponent * chord, chord)
+
+
+@inlined
+def power_law(pressure: Lanes, exponent: Lanes, backflow: bool) -> tuple[Lanes, Lanes]:
+    """p^exponent and its slope. It is odd with backflow, and otherwise 0 for p < 0."""
+    return _from_chord(pressure, exponent, exp2((exponent - 1.0) * _log_size(pressure)), backflow)
+
+
+@inlined
+def by_exponent(pressure: Lanes, value: Lanes) -> Lanes:
+    """The derivative by the exponent of a `power_law` that has this value."""
+    return value * _log_size(pressure) * LN2
+
+
+@compiled
+def raise_pressures(problem: Problem, block: Block) -> None:
+    """Set each outlet's chord, |p|^(exponent - 1), in short loops as for pipes. Square roots are quicker."""
+    chord, exponents = problem.work.outlet_chord, problem.inputs.exponent
+    if exponents.size == 1 and lane_of(load(exponents, 0, block), 0) == 0.5:
+        for index in range(outlet_count(problem)):
+            pressure = outlet_pressure(problem, outlet_at(problem, index))
+            chord[index] = 1.0 / square_root(at_least(magnitude(pressure), _SMALL_PRESSURE))
+        return
+    for index in range(outlet_count(problem)):
+        chord[index] = _log_size(outlet_pressure(problem, outlet_at(problem, index)))
+    for index in range(outlet_count(problem)):
+        chord[index] = exp2((load(exponents, index, block) - 1.0) * chord[index])
+
+
+@inlined
+def outlet_law(problem: Problem, block: Block, index: int) -> tuple[Lanes, Lanes, Lanes]:
+    """An outlet's pressure, and `power_law` there. `raise_pressures` must have seen the current heads."""
+    outlet, chord = outlet_at(problem, index), problem.work.outlet_chord[index]
+    pressure, exponent = outlet_pressure(problem, outlet), load(problem.inputs.exponent, index, block)
+    value, slope = _from_chord(pressure, exponent, chord, outlet.kind == BACKFLOWING)
+    return pressure, value, slope
 
 
 @inlined
 def outlet_tangent(problem: Problem, block: Block, index: int, guarded: bool) -> tuple[Lanes, Lanes]:
     """Renew an outlet's tangent. Return its flow at the current pressure, and its slope."""
-    work, outlet = problem.work, outlet_at(problem, index)
+    work, backflow = problem.work, problem.outlets.kind[index] == BACKFLOWING
     coefficient = load(problem.inputs.coefficient, index, block)
     exponent = load(problem.inputs.exponent, index, block)
-    pressure, backflow = outlet_pressure(problem, outlet), outlet.kind == BACKFLOWING
-    value, slope, _ = power_law(pressure, exponent, backflow)
+    pressure, value, slope = outlet_law(problem, block, index)
     if guarded:
         expected = work.outlet_base[index] + work.outlet_slope[index] * pressure
         size = magnitude(expected) if backflow else expected
@@ -77,7 +124,7 @@ def outlet_tangent(problem: Problem, block: Block, index: int, guarded: bool) ->
         if flags(missed):
             anchor = exp2(log2(at_least(size / coefficient, _TINY)) / exponent)
             anchor = where(missed, where(expected < 0.0, 0.0 - anchor, anchor), pressure)
-            value, slope, _ = power_law(anchor, exponent, backflow)
+            value, slope = power_law(anchor, exponent, backflow)
             value += slope * (pressure - anchor)
     work.outlet_slope[index] = slope = coefficient * slope
     work.outlet_base[index] = coefficient * value - slope * pressure
@@ -91,9 +138,10 @@ def supplied_share(problem: Problem, block: Block, junction: int, pressure: Lane
     if problem.outlets.demand_law[0] == PRESSURE_DRIVEN:
         inverse_range = 1.0 / (required - first)
         fraction = (pressure - first) * inverse_range
-        share, slope, by_exponent = power_law(at_most(fraction, 1.0), second, False)
+        share, slope = power_law(at_most(fraction, 1.0), second, False)
+        by_second = by_exponent(at_most(fraction, 1.0), share)
         slope = where(fraction < 1.0, slope * inverse_range, 0.0)
-        return share, slope, slope * (fraction - 1.0), by_exponent, 0.0 - slope * fraction
+        return share, slope, slope * (fraction - 1.0), by_second, 0.0 - slope * fraction
     rate = second / required
     decay = exp2(rate * pressure * (-1 / LN2))
     is_dry = first * decay > 1.0

@@ -14,20 +14,36 @@ _MINUS_2_LOG10_E = -2 / math.log(10)
 
 
 @inlined
+def log_power(formula: int, geometry: Geometry, link: int, flow: Lanes) -> Lanes:
+    """The binary logarithm of the one fractional power of flow in a formula."""
+    if formula == DARCY_WEISBACH:
+        return -0.9 * log2(at_least(magnitude(flow) * geometry.reynolds[link], 4000.0))
+    return 0.426 * log2(flow * flow + SMALL_FLOW**2)
+
+
+@inlined
 def pipe_loss(formula: int, geometry: Geometry, link: int, friction: Lanes, flow: Lanes) -> tuple[Lanes, ...]:
     """Head loss, conductance (the inverse of its slope), and its derivative with respect to `friction`."""
+    power = exp2_moderate(log_power(formula, geometry, link, flow))
+    return loss_from_power(formula, geometry, link, friction, flow, power)
+
+
+@inlined
+def loss_from_power(
+    formula: int, geometry: Geometry, link: int, friction: Lanes, flow: Lanes, power: Lanes
+) -> tuple[Lanes, ...]:
+    """The rest of `pipe_loss`, once the power is known."""
     size = magnitude(flow)
     minor = geometry.minor[link] * size
     other_loss, other_slope = (minor + _LEAST_SLOPE) * flow, 2.0 * minor + _LEAST_SLOPE
     if formula == HAZEN_WILLIAMS:
         square = flow * flow + SMALL_FLOW**2
-        power = exp2_moderate(0.426 * log2(square))
         scaled_slope = friction * power * (square + 0.852 * flow * flow) + other_slope * square
         return friction * power * flow + other_loss, square / scaled_slope, power * flow
     if formula == DARCY_WEISBACH:
         # Laminar loss is linear in flow, so any Reynolds number up to 2000 gives the same coefficient.
         reynolds = at_least(size * geometry.reynolds[link], 1.0)
-        factor, by_log_reynolds, by_roughness = _friction_factor(reynolds, friction)
+        factor, by_log_reynolds, by_roughness = _friction_factor(reynolds, friction, 5.74 * power)
         scale = reynolds * (geometry.darcy[link] / geometry.reynolds[link])
         slope = scale * (2.0 * factor + by_log_reynolds) + other_slope
         return scale * factor * flow + other_loss, 1.0 / slope, scale * by_roughness * flow
@@ -38,10 +54,9 @@ def pipe_loss(formula: int, geometry: Geometry, link: int, friction: Lanes, flow
 
 
 @inlined
-def _friction_factor(reynolds: Lanes, roughness: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def _friction_factor(reynolds: Lanes, roughness: Lanes, viscous: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """The Darcy friction factor, and its derivatives by log Reynolds number and by relative roughness."""
-    # Swamee and Jain, from Re = 4000 up.
-    viscous = 5.74 * exp2_moderate(-0.9 * log2(at_least(reynolds, 4000.0)))
+    # Swamee and Jain, from Re = 4000 up. `viscous` is their 5.74 / Re^0.9.
     argument = roughness * (1 / 3.7) + viscous
     inverse_log = 1.0 / (LN2 * log2(argument))
     turbulent = inverse_log * inverse_log * (1 / _MINUS_2_LOG10_E**2)

@@ -1,0 +1,148 @@
+"""Gradients against central differences, through the Ops' Python path."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+import pmleak
+from pmleak.hydraulics.system import System
+from tests.networks import CHAINED_VALVES, ELEMENTS, TIMES, town
+from tests.oracle import epyt_network
+
+pytestmark = pytest.mark.filterwarnings("ignore:Negative pressure")
+FIELDS = "head", "flow", "leak", "background", "demand"
+PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)
+
+
+def check_gradients(net, times, point, build=dict, step=1e-4, **options):
+    """Compare the gradient of a random sum of every field, along a random direction for each input."""
+    rng = np.random.default_rng(0)
+    inputs = {name: pt.tensor(name, shape=np.shape(value)) for name, value in point.items()}
+    state = pmleak.solve(net, times, **build(**inputs), **options)
+    objective = sum((state[field] * rng.normal(size=state[field].type.shape)).sum() for field in FIELDS)
+    gradients = pt.grad(objective, list(inputs.values()))
+    function = pytensor.function(list(inputs.values()), [objective, *gradients], mode=PYTHON)
+    for name, gradient in zip(point, function(**point)[1:], strict=True):
+        scale = 1.0 if name == "source_head" else point[name]
+        direction = scale * rng.uniform(0.2, 1, np.shape(point[name]))
+        up, down = (function(**point | {name: point[name] + sign * step * direction})[0] for sign in (1, -1))
+        assert (gradient * direction).sum() == pytest.approx((up - down) / (2 * step), rel=1e-5, abs=1e-6), (
+            name
+        )
+
+
+def every_input(net, times, leaked=0.1):
+    system, rng = System(net, times), np.random.default_rng(1)
+    size = leaked * abs(system.demand).mean() / 50**0.8
+    return {
+        "k": size * rng.uniform(0.5, 1.5, len(net.junctions)),
+        "beta": np.array(0.8),
+        "m": np.array(0.95),
+        "demand": system.demand,
+        "roughness": rng.uniform(0.95, 1.05, len(net.links)),
+        "source_head": system.source_head,
+    }
+
+
+@pytest.mark.parametrize("name", [*ELEMENTS, "chained valves"])
+def test_every_element(name):
+    net = town(**ELEMENTS.get(name, CHAINED_VALVES))
+    point = every_input(net, TIMES)
+    if name in ("full tank", "empty tank"):  # Move the level off the kink at the limit, to the closed side.
+        point["source_head"] = point["source_head"] + [0, 0.01 if name == "full tank" else -0.01]
+    check_gradients(net, TIMES, point)
+
+
+@pytest.mark.parametrize("name", ["Anytown", "Hanoi", "Balerma", "KL", "L-TOWN", "Net3"])
+def test_benchmark_network(name):
+    net, times = pmleak.read_network(epyt_network(name)), [0, 21600]
+    check_gradients(net, times, every_input(net, times, leaked=0.02), step=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [
+        ("three-point pump", 0.9),
+        ("multi-point pump", 0.9),
+        ("constant-power pump", 0.9),
+        ("active PRV", 35.0),
+        ("PRV held open", 35.0),
+        ("active PSV", 55.0),
+        ("PBV", 20.0),
+        ("active FCV", 15.0),
+        ("TCV", 300.0),
+    ],
+)
+def test_setting(name, setting):
+    check_gradients(
+        town(**ELEMENTS[name]), TIMES, {"x": np.array(setting)}, lambda x: {"setting": {"x": x}, "k": 0.1}
+    )
+
+
+@pytest.mark.parametrize("element", ["hazen-williams", "active PRV"])
+@pytest.mark.parametrize(
+    ("build", "point"),
+    [
+        (
+            lambda d, c: {"leaks": pmleak.OrificeLeak(d, at=["b", "f"], discharge=c)},
+            {"d": [0.01, 0.02], "c": 0.7},
+        ),
+        (lambda c, beta: {"leaks": pmleak.PipeLeak(c, beta)}, {"c": np.full(8, 2e-5), "beta": 1.18}),
+        (
+            lambda c, w: {"leaks": pmleak.PipeLeak(c, 0.5, at=["p5", "p8"], weight=w)},
+            {"c": 0.3, "w": [1.0, 2.0]},
+        ),
+        (lambda a, e: {"leaks": pmleak.AreaLeak(a, e)}, {"a": 10.0, "e": np.full(8, 0.3)}),
+        (lambda a, b: {"k": {"b": a, "c": b}}, {"a": 0.3, "b": [0.1, 0.2, 0.3]}),
+        (
+            lambda low, high, power, m: {"demand_law": pmleak.PressureDriven(low, high, power), "m": m},
+            {"low": 5.0, "high": 58.0, "power": 0.6, "m": 1.1},
+        ),
+        (
+            lambda required, a, b: {"demand_law": pmleak.ExponentialDemand(required, a, b)},
+            {"required": np.full(6, 50.0), "a": 10.0, "b": 5.0},
+        ),
+    ],
+)
+def test_every_law(element, build, point):
+    net = town(**ELEMENTS[element])
+    point = {
+        name: np.resize(value, len(net.pipes)) if np.size(value) == 8 else np.array(value)
+        for name, value in point.items()
+    }
+    check_gradients(net, TIMES, point, build)
+
+
+@pytest.mark.parametrize("name", ["three-point pump", "tank with a volume curve"])
+def test_extended_run(name):
+    net = town(**ELEMENTS[name])
+    point = {"k": np.full(6, 0.2), "m": np.array(1.1), "source_head": System(net).source_head[0]}
+    check_gradients(net, TIMES[1:], point, extended=True)
+    k = pt.dvector()
+    head = pmleak.solve(net, TIMES[1:], k=k, extended=True).head.eval({k: point["k"]}, mode=PYTHON)
+    np.testing.assert_allclose(head, pmleak.simulate(net, TIMES[1:], k=point["k"], extended=True)["head"])
+
+
+def test_sensitivities_per_snapshot():
+    net, step = town(**ELEMENTS["active PRV"]), 1e-4
+    system, weights = System(net, TIMES), np.random.default_rng(0).normal(size=(2, 9))
+
+    def slope(change):
+        up, down = (
+            System(net, TIMES, pmleak.Conditions(hydrant={"d": change(h).get("hydrant", 0)}))
+            for h in (step, -step)
+        )
+        states = [
+            s.solve(k=0.1, **{n: v for n, v in change(h).items() if n != "hydrant"})
+            for s, h in ((up, step), (down, -step))
+        ]
+        values = [state.head @ weights[0, :8] + state.flow @ weights[1] for state in states]
+        return pytest.approx((values[0] - values[1]) / (2 * step), rel=1e-5)
+
+    by = system.solve(k=0.1).pullback(head=weights[0, :8], flow=weights[1])
+    assert by.outflow[:, 4] == slope(lambda h: {"hydrant": h})
+    assert by.log_roughness[:, 4] == slope(lambda h: {"roughness": {"p5": np.exp(h)}})
+    assert by.source_head[:, 0] == slope(lambda h: {"source_head": {"R": 70 + h}})
+    assert by.setting[:, 8] == slope(lambda h: {"setting": {"x": 35 + h}})
+    assert by.m == slope(lambda h: {"m": 1 + h})

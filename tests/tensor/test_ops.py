@@ -1,0 +1,88 @@
+"""The Ops under Numba. Any fallback to object mode would warn, and so fail."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph import vectorize_graph
+
+import pmleak
+from pmleak.tensor.failures import failed_solves
+from tests.networks import TIMES, town
+
+K = np.linspace(0.1, 0.6, 6)
+
+
+def compile_heads(net, mode="NUMBA", **options):
+    k = pt.dvector("k")
+    state = pmleak.solve(net, TIMES, k=k, **options)
+    return pytensor.function([k], [state.head, pt.grad(state.pressure.sum(), k)], mode=mode)
+
+
+@pytest.fixture(scope="module")
+def compiled():
+    return compile_heads(town())
+
+
+def test_numba_matches_python_and_simulate(compiled):
+    head, gradient = compiled(K)
+    np.testing.assert_array_equal(head, pmleak.simulate(town(), TIMES, k=K)["head"])
+    np.testing.assert_allclose(gradient, compile_heads(town(), "FAST_COMPILE")(K)[1], rtol=1e-12)
+
+
+def test_two_networks_of_one_size_do_not_share_a_cached_graph(compiled):
+    other = town(pipe="x b c 900 100 110")
+    head = compile_heads(other)(K)[0]
+    np.testing.assert_array_equal(head, pmleak.simulate(other, TIMES, k=K)["head"])
+    assert abs(head - compiled(K)[0]).max() > 1
+
+
+def test_a_compiled_function_survives_spawn(compiled):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        np.testing.assert_array_equal(pool.submit(compiled, K).result()[1], compiled(K)[1])
+
+
+def test_vectorize_graph(compiled):
+    k, batch = pt.dvector("k"), pt.dmatrix("batch")
+    state = pmleak.solve(town(), TIMES, k=k)
+    outputs = vectorize_graph([state.head, pt.grad(state.pressure.sum(), k)], {k: batch})
+    heads, gradients = pytensor.function([batch], outputs, mode="NUMBA")([K, 2 * K])
+    np.testing.assert_allclose(heads[1], compiled(2 * K)[0])
+    np.testing.assert_allclose(gradients[1], compiled(2 * K)[1])
+
+
+def test_one_value_and_gradient_solves_once(compiled):
+    names = [type(node.op).__name__ for node in compiled.maker.fgraph.toposort()]
+    assert names.count("HydraulicSolve") == names.count("HydraulicAdjoint") == 1
+
+
+def test_a_failure_raises_outside_a_model(compiled):
+    for function in compiled, compile_heads(town(), "FAST_COMPILE"):
+        with pytest.raises(pmleak.SolveError, match="out of range"):
+            function(-K)
+
+
+@pytest.mark.parametrize("mode", ["NUMBA", "FAST_COMPILE"])
+def test_a_failure_is_rejected_and_counted_inside_a_model(mode):
+    with pm.Model() as model:
+        state = pmleak.solve(town(), TIMES, k={"b": pm.Normal("k")})
+        pm.Potential("heads", state.head.sum())
+    logp, before = model.compile_logp(mode=mode), failed_solves()
+    assert np.isfinite(logp({"k": 0.1}))
+    assert np.isnan(logp({"k": -0.1}))
+    assert failed_solves() == before + 1
+
+
+def test_wrong_shapes_and_unsolvable_networks_are_refused_when_the_graph_is_built():
+    with pytest.raises(pmleak.PmleakError, match=r"k has shape \(5,\)"):
+        pmleak.solve(town(), k=pt.tensor(shape=(5,)))
+    with pytest.raises(pmleak.PmleakError, match=r"k has shape \(4,\)"):
+        pmleak.solve(town(), k=pm.HalfNormal.dist(shape=4))
+    with pytest.raises(pmleak.SolveError, match="Junctions f are disconnected"):
+        pmleak.solve(town(status="p6 Closed;p7 Closed"), k=pt.dscalar())
+    with pytest.raises(pmleak.PmleakError, match=r"use solve\(\)"):
+        pmleak.simulate(town(), k=pt.dvector())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmleak.errors import PmleakError, listing, warn
+from pmleak.errors import PmleakError, listing, unknown, warn
 from pmleak.io.measurements.clock import place_in_time, window
 from pmleak.io.measurements.merge import averaged, merge
 from pmleak.io.measurements.options import Log, Options, check_options, count
@@ -140,7 +140,14 @@ def _read_sources(source: Any, net: Network, options: Options, log: Log) -> list
     for number, each in enumerate(sources, 1):
         found, failures = [], []
         for table in open_tables(each, number * (len(sources) > 1), options, log):
-            if readings := read_table(table, directory, options, log):
+            try:
+                readings = read_table(table, directory, options, log)
+            except PmleakError as error:
+                hint = " To read only some sheets, give sheet=." * (
+                    ", sheet " in table.name and not options.sheets
+                )
+                raise PmleakError(f"{error}{hint}") from None
+            if readings:
                 found.append(readings)
             elif len(table) or not table.heading:
                 failures.append(table.name)
@@ -155,6 +162,10 @@ def _read_sources(source: Any, net: Network, options: Options, log: Log) -> list
             f"There are no readings in {listing(barren)}. A table needs a header, such as 'time, pressure:J1 "
             "[m]', and below it rows with a time and numbers."
         )
+    aliases = [alias for table in tables for alias in table.origin.aliases if alias]
+    for name in options.kind if isinstance(options.kind, Mapping) else ():
+        if name not in aliases:
+            raise PmleakError(f"kind=: {unknown('file or sheet', name, dict.fromkeys(aliases))}")
     for name in barren:
         log.doubt(f"{name}: skipped, as it holds no readings.")
     if directory.unused:

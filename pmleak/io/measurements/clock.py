@@ -189,6 +189,10 @@ def _check_own_clocks(tables: Sequence[Readings], log: Log) -> None:
                 "network's timezone=, such as 'Europe/Tallinn'."
             )
         log.note(f"{names}: the clocks change for daylight saving, and model time follows them.")
+    elif offsets:
+        log.note(
+            f"{names}: took the timestamps' own clock, UTC{offsets.pop() / 3600:+g} h, as the local one."
+        )
 
 
 def _doubt_other_offsets(tables: Sequence[Readings], zone: dt.tzinfo, log: Log) -> None:

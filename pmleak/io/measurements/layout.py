@@ -18,9 +18,9 @@ from pmleak.io.measurements.table import (
 )
 
 _ROLES = {
-    "element": r"(sensor|logger|element|location|node|link|junction|pipe|tag|site|station|point|meter|channel)"
-    r" ?(id|name)?|id|name",
-    "value": r"values?|readings?|measurement|measured( value)?|observed|observation|result",
+    "element": r"(sensor|logger|element|location|node|link|junction|pipe|tag|site|station|point|meter|channel"
+    r"|device|messstelle|capteur) ?(id|name)?|id|name",
+    "value": r"values?|readings?|measurement|measured( value)?|observed|observation|result|(mess)?wert|val(eu|o)r",
     "kind": r"kind|type|(sensor|measurement) ?type|quantity|variable|parameter",
     "unit": r"units?|uom",
     "quality": r"quality|status|flag|valid|validity",
@@ -47,7 +47,10 @@ def find_layout(table: Table, directory: Directory, log: Log) -> Layout | None:
     """The layout of a table without empty rows, or None if nothing in it looks like readings."""
     rows = [list(row) for row in zip(*(c[:SAMPLE_ROWS].to_pylist() for c in table.columns), strict=True)]
     # Every reading has a time, so the leading column is the one that most rows begin in.
-    starts = Counter(next(j for j, cell in enumerate(row) if cell) for row in rows if _is_data(row))
+    data = [row for row in rows if _is_data(row)]
+    if len(data) < 2:  # A log may open with a long gap, or hold no plain number.
+        data += [row for row in rows[1:] if looks_like_time(next(filter(None, row))) and len(row) > 1]
+    starts = Counter(next(j for j, cell in enumerate(row) if cell) for row in data)
     if not starts:
         return None
     lead = min(starts, key=lambda j: (-starts[j], j))
@@ -89,7 +92,7 @@ def find_layout(table: Table, directory: Directory, log: Log) -> Layout | None:
             stated, _spread(rows[i], values) if i < at else rows[i], time, values, table, i, log
         )
     numeric = {j for j, typed in enumerate(table.typed or []) if typed[at]}
-    title = " ".join(cell for row in rows[:top] for cell in row if cell)
+    title = " ".join([table.comments, *(cell for row in rows[:top] for cell in row if cell)])
     return Layout(labels, stated, first_row, time, values, roles, title, numeric)
 
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,21 +10,26 @@ import numpy as np
 import pandas as pd
 
 from pmleak.errors import PmleakError, listing
+from pmleak.io.measurements.bad_readings import flagged_rows, sentinels
 from pmleak.io.measurements.dates import Times
 from pmleak.io.measurements.layout import Layout, find_layout
 from pmleak.io.measurements.numbers import Numbers
-from pmleak.io.measurements.options import Log, Options, count
+from pmleak.io.measurements.options import Log, Options
 from pmleak.io.measurements.rows import data_rows, without_empty_rows
 from pmleak.io.measurements.sensors import Directory, Sensor, Stated
-from pmleak.io.measurements.spellings import fold, is_unit, kind_named, kinds_mentioned, split_unit
+from pmleak.io.measurements.spellings import (
+    is_unit,
+    kind_named,
+    kinds_mentioned,
+    split_unit,
+    unit_size,
+    units_mentioned,
+)
 from pmleak.io.measurements.table import Table, distinct, filled, looks_like_number, matches
 from pmleak.io.measurements.times import read_times
-from pmleak.network.network import Floats, Ints
+from pmleak.network.network import Floats, Ints, Network
 from pmleak.network.observations import KINDS
 
-# What loggers write when they have no reading: rows of nines, and the ends of integer ranges.
-_NINES = [999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 99999999]
-_SENTINELS = [*_NINES, *(-n for n in _NINES), -99, -99.9, -99.99, -8888, 32767, -32767, -32768, 65535, 2**31 - 1, -(2**31), 2**32 - 1]  # fmt: skip
 _OWN_COLUMNS = ["time", "kind", "element", "value"]
 _SI = {"flow": "L/s", "demand": "L/s", "velocity": "m/s"}
 
@@ -78,16 +84,16 @@ def read_table(table: Table, directory: Directory, options: Options, log: Log) -
         for _, _, rows in groups:
             used[rows] = True
         empty += int((used & ~filled(table.columns[j])).sum())
-        values = numbers.read(j, used & ~_flagged(table, layout, used, options, log))
+        values = numbers.read(j, used & ~flagged_rows(table, layout, used, options, log))
         for label, sensor, rows in groups:
             rows = rows[~np.isnan(values[rows])]
-            rows = rows[~_sentinels(values[rows], rows, table, label, log)]
+            rows = rows[~sentinels(values[rows], rows, table, label, log)]
             if rows.size:
                 series.append(Series(sensor, rows, sensor.size * values[rows] + sensor.shift))
             else:
                 log.doubt(f"{table.name}: {label!r} has no readings, and is left out.")
     numbers.report(empty)
-    _doubt_bare_kinds(series, table, layout, log)
+    _doubt_titles(series, table, layout, directory.net, log)
     return Readings(replace(table, columns=[], widths=None, typed=None), times, zone, series)
 
 
@@ -98,6 +104,8 @@ def _is_own_frame(table: Table, layout: Layout, numbers: Numbers, options: Optio
     if not looks_like_number(table.row(0)[layout.time[0]]):
         return False
     seconds = np.unique(numbers.read(layout.time[0], None))
+    if not seconds.any():  # One snapshot at zero shows no unit of time, so go by where the table is from.
+        return table.typed is not None and not table.heading
     steps = np.diff(seconds if len(seconds) > 1 else np.r_[0, seconds])
     return bool(np.median(steps) >= 60 and seconds.max() < 6e8)
 
@@ -108,8 +116,7 @@ def _default(table: Table, options: Options, log: Log) -> Stated:
     heading = Stated(kind, unit if is_unit(unit) else "") if (kind := kind_named(name)) else Stated()
     given = options.kind
     if isinstance(given, Mapping):
-        names = table.name, Path(table.name).name, table.heading
-        given = next((given[name] for name in names if name in given), None)
+        given = next((given[name] for name in table.aliases if name in given), None)
     if given and given != heading.kind:
         return Stated(given)
     if heading.kind:
@@ -169,50 +176,23 @@ def _groups(table: Table, layout: Layout, j: int) -> Iterator[tuple[str, Stated,
         yield label, Stated(kind_named(kind) or kind or column.kind, unit or column.unit), rows[members]
 
 
-def _flagged(table: Table, layout: Layout, used: np.ndarray, options: Options, log: Log) -> np.ndarray:
-    """The rows of a long table that its quality column marks as bad."""
-    if "quality" not in layout.roles:
-        return np.zeros(len(table), dtype=bool)
-    label = layout.labels[layout.roles["quality"]]
-    texts, codes = distinct(table.columns[layout.roles["quality"]])
-    listed = {fold(str(item)) for item in options.missing}
-    bad = matches(texts, "bad.*|invalid|error|fault.*|fail.*") | [
-        fold(t) in listed for t in texts.to_pylist()
-    ]
-    if (flagged := bad[codes] & used).any():
-        log.note(f"{table.name}: dropped {count(flagged.sum(), 'reading')} marked bad in {label!r}.")
-    kept = np.array(texts.to_pylist())[~bad]
-    if len(kept) > 1 and not matches(texts, "|good|ok|valid")[~bad].all():
+def _doubt_titles(series: list[Series], table: Table, layout: Layout, net: Network, log: Log) -> None:
+    """Doubt the usual kind in a file called Demands.csv, and the usual unit below "Pressures in bar"."""
+    sensors = [each.sensor for each in series]
+    kinds = kinds_mentioned(f"{Path(table.name).name} {layout.title}")
+    bare = next((sensor for sensor in sensors if sensor.bare), None)
+    if bare and len(kinds) == 1 and all(sensor.kind not in kinds for sensor in sensors):
         log.doubt(
-            f"{table.name}: kept readings whose {label!r} is {listing(map(repr, kept.tolist()))}. List the "
-            "marks of bad ones in missing=."
+            f"{table.name} mentions {kinds.pop()} in its name or title, but {bare.element!r} alone means "
+            f"{bare.kind}. Give kind= to settle it."
         )
-    return np.asarray(flagged)
-
-
-def _sentinels(values: Floats, rows: Ints, table: Table, label: str, log: Log) -> np.ndarray:
-    """Readings such as -9999, unless the sensor's other readings come near them."""
-    suspect = np.isin(values, _SENTINELS) | (np.abs(values) > 1e20)
-    others = values[~suspect]
-    for value in np.unique(values[suspect]):
-        own = values == value
-        if (np.abs(others - value) < 0.3 * abs(value)).any() or (not others.size and -999 < value < 1000):
-            suspect &= ~own
-            continue
-        log.doubt(
-            f"{table.where(rows[own.argmax()])}: {label!r} reads {value:.10g}, a logger's code for no reading. "
-            f"Dropped {count(own.sum(), 'such reading')}; missing=[{value:.10g}] does so without a warning."
-        )
-    return suspect
-
-
-def _doubt_bare_kinds(series: list[Series], table: Table, layout: Layout, log: Log) -> None:
-    """Doubt reading bare junctions as pressures in a file called Demands.csv."""
-    mentioned = kinds_mentioned(f"{Path(table.name).name} {layout.title}")
-    if len(mentioned) == 1 and all(each.sensor.kind not in mentioned for each in series):
-        (kind,) = mentioned
-        if bare := [each.sensor for each in series if each.sensor.bare]:
+    for kind in sorted({sensor.kind for sensor in sensors if sensor.unitless}):
+        sizes = {}
+        for unit in units_mentioned(layout.title):
+            with suppress(PmleakError):
+                sizes[unit] = unit_size(kind, unit, net.units)
+        if sizes and not np.isclose(list(sizes.values()), unit_size(kind, "", net.units), rtol=1e-3).any():
             log.doubt(
-                f"{table.name} mentions {kind} in its name or title, but {bare[0].element!r} alone means "
-                f"{bare[0].kind}. Give kind= to settle it."
+                f"{table.name} mentions {listing(sizes)} in its title, but {kind} with no unit in its header "
+                f"is read in the network file's. Give units={{{kind!r}: ...}} to settle it."
             )

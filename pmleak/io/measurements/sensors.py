@@ -27,6 +27,7 @@ class Sensor:
     size: float
     shift: float = 0.0
     bare: bool = False  # Nothing stated the kind, so it is the element's usual one.
+    unitless: bool = False  # Nothing stated the unit, so it is the network file's.
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Directory:
         bare, kind = not kind, kind or self._bare_kind(element)
         self._check_fit(kind, element)
         if not unit and not stated.unit:
-            unit = self.options.units.get(kind) or default.unit
+            unit = (default.unit if kind == default.kind else "") or self.options.units.get(kind, "")
         try:
             sizes = [unit_size(kind, text, self.net.units) for text in (unit, stated.unit) if text]
         except PmleakError as error:
@@ -102,7 +103,7 @@ class Directory:
             raise PmleakError(f"Its unit is given as both {unit!r} and {stated.unit!r}. Remove one.")
         size = sizes[0] if sizes else unit_size(kind, "", self.net.units)
         shift = self._shift(entry["elevation"], kind, element) if "elevation" in entry else 0.0
-        return Sensor(kind, element, size * entry.get("scale", 1.0), shift, bare)
+        return Sensor(kind, element, size * entry.get("scale", 1.0), shift, bare, not sizes)
 
     def _key(self, label: str) -> str | None:
         names = label, split_unit(label)[0]
@@ -112,7 +113,9 @@ class Directory:
     def _parse(self, label: str) -> tuple[str, str, str]:
         """The kind, ID and unit in a label. IDs may hold colons and brackets, so a whole ID comes first."""
         bare, _, last = label.rpartition(" ")
-        readings = [(label, ""), split_unit(label)] + [(bare.rstrip(" ,"), last)] * is_unit(last)
+        readings = [(label, ""), split_unit(label)] + [(bare.rstrip(" ,"), last)] * bool(
+            bare and is_unit(last)
+        )
         options = []
         for name, unit in readings:
             options.append(("", name, unit))

@@ -71,10 +71,10 @@ _FLOWS = {name.lower(): size for name, size in FLOW_UNITS.items()} | _table(
 TIME_UNITS = _table(
     {
         "ms millisecond milliseconds": 0.001,
-        "s sec secs second seconds": 1.0,
-        "min mins minute minutes": 60.0,
-        "h hr hrs hour hours": 3600.0,
-        "d day days": 86400.0,
+        "s sec secs second seconds sek sekunden secondes segundos": 1.0,
+        "min mins minute minutes minuten minutos": 60.0,
+        "h hr hrs hour hours stunden heures horas": 3600.0,
+        "d day days tage jours": 86400.0,
     }
 )
 # Hours from UTC. Abbreviations that name several zones, such as CST and IST, are left out.
@@ -145,6 +145,12 @@ def _size(kind: str, unit: str, specific_gravity: float) -> float | None:
 def is_unit(text: str) -> bool:
     """Whether this is a unit of any kind of reading."""
     return any(_size(kind, text, 1.0) for kind in ("pressure", "flow", "velocity"))
+
+
+def units_mentioned(text: str) -> list[str]:
+    """The units that a title gives, as in "Pressure (bar)", "flows in m3/h" or "Unit: psi"."""
+    found = re.findall(r"(?:[\[(]|\bin |\bunits?\W+)([\w/]+)", fold(text))
+    return [unit for unit in found if is_unit(unit)]
 
 
 def unit_size(kind: str, unit: str, units: FileUnits) -> float:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ SAMPLE_ROWS = 200  # The header must lie among these.
 
 _NUMBER = re.compile(r"[-+−]?[\d.,' \xa0\u202f]*\d[.,]?(?:[eE][-+]?\d+)?")
 _MOMENT = re.compile(
-    r"(?:[^\W\d]+\.?,? )?(?:-?\d+:\d\d|\d+ days?|\d{8}T\d|\d{1,4}[-/. ]+\w+[-/., ]+\d{2,4}|\d\d?(?:st|nd|rd|th)?,? \d{4})"
+    r"(?:[^\W\d]+\.?,? )?(?:-?\d+:\d\d|\d+ days?|\d{8}[T_ ]\d|\d\d? ?[AaPp][Mm]$|"
+    r"\d{1,4}[-/. ]+\w+[-/., ]+\d{2,4}|\d\d?(?:st|nd|rd|th)?,? \d{4})"
 )
 
 
@@ -36,9 +38,16 @@ class Table:
     delimiter: str = ""
     unterminated: bool = False  # A text file whose last line has no line end
     heading: str = ""  # A sheet's name, or the kind that a calibration file's comments name
+    comments: str = ""  # Those at the top of a calibration file
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        """The names by which an option may refer to this table: its sheet's, then its file's."""
+        path = self.name.partition(", sheet ")[0]
+        return self.heading, path, Path(path).name
 
     def row(self, position: int) -> list[str]:
         return [column[int(position)].as_py() for column in self.columns]

@@ -46,12 +46,12 @@ def text_table(data: bytes, name: str) -> Table:
     lines = np.arange(1, len(widths) + 1)
     starts = np.cumsum(widths) - widths
     if b'"' in data and (breaks := pc.count_substring(cells, "\n").to_numpy()).any():
-        if breaks.max() > 2 or re.search(rb'(?m)^[^"\n]*"[^"\n]*\n\d{1,4}[-/.:,;\t]', data):
+        # A cell may have several lines, but not rows of readings.
+        if pc.any(pc.match_substring_regex(cells, rf"\n[^\n]*\d[^\n]*[{delimiter}] *-?\d")).as_py():
             raise _open_quote(name, data)
         lines += np.r_[0, np.cumsum(breaks)][starts]
     columns = [
-        trimmed(cells.take(pa.array(starts + j, mask=widths <= j)).combine_chunks())
-        for j in range(widths.max(initial=0))
+        trimmed(cells.take(pa.array(starts + j, mask=widths <= j))) for j in range(widths.max(initial=0))
     ]
     return Table(name, columns, lines, widths, delimiter=delimiter, unterminated=not data.endswith(b"\n"))
 
@@ -79,7 +79,7 @@ def _data_rows(sample: list[str], delimiter: str) -> tuple[int, int]:
     return found, 0 if found or delimiter == " " else sum(len(row) > 1 for row in rows)
 
 
-def _gather(rows: Iterator[list[str]], name: str) -> tuple[pa.ChunkedArray, np.ndarray]:
+def _gather(rows: Iterator[list[str]], name: str) -> tuple[pa.Array, np.ndarray]:
     """All cells in reading order, and the number in each row."""
     cells, widths, widest = [], [np.empty(0, np.int32)], 0
     while chunk := list(islice(rows, _CHUNK_ROWS)):
@@ -89,7 +89,7 @@ def _gather(rows: Iterator[list[str]], name: str) -> tuple[pa.ChunkedArray, np.n
         widest = max(widest, int(widths[-1].max()))
         check_size(name, (len(cells) - 1) * _CHUNK_ROWS + len(chunk), widest)
     joined = pa.concat_arrays(cells) if cells else pa.array([], pa.string())
-    return pa.chunked_array([joined]), np.concatenate(widths)
+    return joined, np.concatenate(widths)
 
 
 def _open_quote(name: str, data: bytes) -> PmleakError:
@@ -135,6 +135,5 @@ def _calibration_table(data: bytes, name: str) -> Table:
     check_size(name, len(rows), 3)
     kinds = kinds_mentioned(comments)
     columns = [pa.array(column, pa.string()) for column in zip(*rows, strict=True)]
-    return Table(
-        name, columns, np.array(lines), delimiter=" ", heading=kinds.pop() if len(kinds) == 1 else ""
-    )
+    heading = kinds.pop() if len(kinds) == 1 else ""
+    return Table(name, columns, np.array(lines), delimiter=" ", heading=heading, comments=comments)

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,8 @@ from pmleak.network.network import Floats
 _EXCEL_1970 = 25569  # Excel's number for 1 January 1970
 _EXCEL_DAYS = (25569, 73050)  # Up to 2100
 _COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?"
+_OF = ("of", "the")  # As in "hour of the day"
+_LONGEST = 30 * 365 * DAY
 _NUMBER_FORMS = ("excel", "unix")
 
 
@@ -30,6 +33,7 @@ class _Hints:
     unit: float | str | None  # Seconds in one unit, or one of _NUMBER_FORMS
     zone: dt.tzinfo | None
     dayfirst: bool | None
+    foreign: str  # Text in the place of a unit that is none
 
 
 def read_times(
@@ -64,8 +68,11 @@ def read_times(
 def _hints(label: str, stated: str, options: Options) -> _Hints:
     header = fold(f"{label} {stated}")
     words = re.findall(r"[a-z]+", re.sub(r"\w+([:/.-]\w+)+", " ", header))
-    units = [TIME_UNITS[word] for word in words if word in TIME_UNITS]
+    units = [TIME_UNITS[w] for before, w in pairwise(["", *words]) if w in TIME_UNITS and before not in _OF]
     unit: float | str | None = units[-1] if units else None
+    written = stated or split_unit(label)[1]
+    if "excel" in words:
+        unit = "excel"
     if {"unix", "epoch", "posix"} & set(words):
         unit = "unix"
     zones = [split_unit(label)[1], stated, *re.findall(r"(?:utc|gmt) ?[-+][\d:]+", header)]
@@ -75,9 +82,12 @@ def _hints(label: str, stated: str, options: Options) -> _Hints:
         if not named and not zone_named(given):
             raise PmleakError(f"units=: time takes s, min, h, d, excel, unix or a time zone, not {given!r}.")
         unit, zone = unit or named, zone or zone_named(given)
+    # "time [weeks]", "time [5 min]" and "time [mm:ss]" must not pass for hours.
+    is_foreign = bool(written) and not zone and not re.search(r"h:m|yy", header) and unit not in _NUMBER_FORMS
+    is_foreign &= (not unit or bool(re.search(r"\d", written))) and not given
     order = re.search(r"\b(dd?)[-/.]mm?[-/.]yy|\bmm?[-/.]dd?[-/.]yy", header)
     dayfirst = bool(order[1]) if order and options.dayfirst is None else options.dayfirst
-    return _Hints(unit, zone, dayfirst)
+    return _Hints(unit, zone, dayfirst, written if is_foreign else "")
 
 
 @dataclass(frozen=True)
@@ -106,6 +116,12 @@ class _Column:
         is_compact = not isinstance(hints.unit, float) and matches(texts, _COMPACT_DATE).all()
         if is_compact or not (spans | is_number)[0]:
             return self._stamps(texts, codes, is_number & (not is_compact), hints, place), False
+        is_other_unit = spans.any() and hints.unit not in (None, 3600.0) and (is_number.any() or not is_pair)
+        if is_other_unit or (hints.foreign and (is_number.any() or "m:s" in fold(hints.foreign))):
+            raise PmleakError(
+                f"{place(0)}: {texts[0].as_py()!r} does not go with the unit that is given for it. Times "
+                "are h:mm, or numbers under a header such as 'time [min]', with s, min, h or d."
+            )
         seconds, is_clock = np.full(len(texts), np.nan), False
         if (rows := np.flatnonzero(~is_number)).size:
             if not spans[rows].any() and is_number[0] and _are_serial(self._values()[is_number[codes]]):
@@ -148,7 +164,13 @@ class _Column:
             return Times(values * DAY, False)  # Excel's time of day
         if unit is None:
             self._check_hours(values)
-        return Times(values * (unit if isinstance(unit, float) else 3600.0), False)
+        seconds = values * (unit if isinstance(unit, float) else 3600.0)
+        if seconds.max() > _LONGEST:
+            raise PmleakError(
+                f"{self.table.where(values.argmax(), self.label)}: {values.max():.12g} is more than 30 years "
+                "of model time. If these are dates, call the column 'date'."
+            )
+        return Times(seconds, False)
 
     def _check_hours(self, values: Floats) -> None:
         steps = np.diff(np.unique(values))

@@ -35,8 +35,10 @@ class ModelError:
     offset, drift : float
         Error of each pressure sensor, in m: lasting, as from a wrong elevation, and wandering.
     gain, meter_noise : float
-        Error of each flow meter and pump, as a share of the flow: lasting, and new at each reading. `gain` also
-        scales the swing of each pressure.
+        Error of each flow meter and pump, as a share of the flow: lasting, and new at each reading.
+    swing : float
+        Error in how far each pressure moves with the load, as a share of that. It stands for faults in the file
+        that nothing else describes, such as a valve left shut.
     spread : float
         The standard deviation of the logarithm of each size. Zero holds the sizes fixed.
     """
@@ -56,6 +58,7 @@ class ModelError:
     drift: float = 0.005
     gain: float = 0.01
     meter_noise: float = 0.01
+    swing: float = 0.01
     spread: float = 1.0
 
     def __post_init__(self) -> None:

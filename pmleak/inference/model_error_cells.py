@@ -68,16 +68,20 @@ class Cells:
         weights /= weights.sum(axis=1, keepdims=True)
         step, hours = weights @ weights.T, _fading(weights, self.clock, _HOURS)
         mixed = (step + 2 * hours + _fading(weights, self.clock, _DAY)) / 4
+        rates = np.diff(weights[:, :-1] / np.diff(self.clock), prepend=0, append=0)
         tables = {"lasting": np.ones_like(step), "step": step, "hours": hours, "mixed": mixed}
+        tables["difference"] = rates @ rates.T
         return tables, len(self._shares) + which
 
     def memory(self, name: str, *, groups: bool = False) -> Floats:
         """Covariance between the cells' means of a unit process: "lasting", "step", "hours" or "mixed".
 
+        "difference" is the rate of change, up to the next snapshot, of a process that is new at each.
+
         With `groups`, the rows are the means over whole groups.
         """
         tables, which = self._memories
-        return tables[name][slice(len(self._shares)) if groups else which][:, which]
+        return tables[name].take(which, axis=1)[slice(len(self._shares)) if groups else which]
 
     def read(self, solution: Solution) -> Floats:
         """What each sensor would read at each snapshot of a solution."""

@@ -46,10 +46,10 @@ def error_terms(cells: Cells, conditions: Conditions, demand: Floats, predicted:
     for pump, flow in conditions.series("pump_flow", groups).items():
         link = net.links.index(pump)
         pumps[:, link], metered[:, link] = np.where(np.isnan(flow), 1.0, flow), np.nan_to_num(flow)
-    unknown_level = steady(np.isin(net.sources, list(net.tanks)))
+    read = steady(np.zeros(len(net.sources)))
     for name in "source_head", "tank_level":
         for source, value in conditions.series(name, groups).items():
-            unknown_level[:, net.sources.index(source)] *= np.isnan(value)
+            read[~np.isnan(value), net.sources.index(source)] = 1.0
 
     pipes = steady(np.isin(kind, ["pipe", "cv"]) * _ROUGHNESS_PER_CAPACITY[net.headloss])
     share = steady(np.full(junctions, typical_demand(demand) / junctions))
@@ -62,13 +62,15 @@ def error_terms(cells: Cells, conditions: Conditions, demand: Floats, predicted:
         Term("outflow", share * np.sqrt(junctions), {"small_leaks": "lasting"}),
         Term("log_roughness", pipes, {"roughness": "lasting"}),
         Term("log_roughness", pipes / 2, {"roughness": "lasting"}, shared=True),
-        Term("source_head", steady(np.ones(len(net.sources))), heads),
-        Term("source_head", unknown_level, {"tank_level": "mixed"}),
+        Term("source_head", 1 - read, heads),
+        Term("source_head", read, {"offset": "lasting", "drift": "hours", "sigma_pressure": "step"}),
+        Term("source_head", (1 - read) * np.isin(net.sources, list(net.tanks)), {"tank_level": "mixed"}),
         Term("setting", steady(np.isin(kind, ["prv", "psv", "pbv"])), heads),
         Term("setting", pumps, {"gain": "lasting"}),
         Term("setting", metered, {"meter_noise": "step"}),
         Term("reading", steady(~is_meter), {"offset": "lasting", "drift": "hours"}),
-        Term("reading", predicted - ~is_meter * predicted.mean(axis=0), {"gain": "lasting"}),
+        Term("reading", ~is_meter * (predicted - predicted.mean(axis=0)), {"swing": "lasting"}),
+        Term("reading", predicted * is_meter, {"gain": "lasting"}),
         Term("reading", predicted * is_meter, {"meter_noise": "step"}),
     ]
 
@@ -80,7 +82,7 @@ def covariances(
     total: dict[str, Floats] = {}
     for term in terms:
         wanted = {scale: memory for scale, memory in term.memories.items() if scale in scales}
-        if wanted and (loadings := term.loadings(cells, sensitivities)).any():
+        if wanted and term.size.any() and (loadings := term.loadings(cells, sensitivities)).any():
             gram = loadings @ loadings.T
             for scale, memory in wanted.items():
                 part = gram if memory == "lasting" else gram * cells.memory(memory)

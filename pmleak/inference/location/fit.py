@@ -21,7 +21,8 @@ from pmleak.inference.model_error_terms import expected_errors
 from pmleak.network.network import Floats, Ints
 
 _MOST_ROUNDS, _SETTLED = 6, 0.5  # Rounds end when the log evidence moves by less than this
-_SOLVED_FLOWS, _FEWEST_SOLVED = 1_500_000, 30  # Candidates × groups × links, for each leak in each round
+_SOLVED_FLOWS, _FEWEST_SOLVED = 800_000, 30  # Candidates × groups × links, for each leak in each round
+_FEW_CELLS = 100
 _IMPOSSIBLE = 50.0  # The log penalty on a flow that the pressure cannot deliver, which is only known roughly
 _PLAUSIBLE, _NEGLIGIBLE = np.log(0.3), np.log(1e-3)  # Odds of a number of leaks against the best
 
@@ -52,18 +53,19 @@ class Explanation:
         return float(special.logsumexp(self.log_weight))
 
     @cached_property
-    def _best(self) -> tuple[Ints, Floats]:
+    def most_probable(self) -> tuple[Ints, Floats]:
+        """The most probable set, and its mean flows."""
         row = special.logsumexp(self.log_weight, axis=1).argmax()
         return self.sets[row], special.softmax(self.log_weight[row]) @ self.sizes[row]
 
     def best(self) -> State:
-        """The most probable set, at its mean flows."""
-        leaks, flows = self._best
+        """The same as a state to solve."""
+        leaks, flows = self.most_probable
         return State(leaks, self.fit.signatures.k(leaks[None], flows[None, None])[0][0, 0])
 
     def unexplained(self) -> Floats:
         """The residual that the most probable set leaves to the errors."""
-        return self.fit.signatures.residual - self.fit.signatures.effect(*self._best)
+        return self.fit.signatures.residual - self.fit.signatures.effect(*self.most_probable)
 
 
 def explain(
@@ -72,14 +74,16 @@ def explain(
     """One explanation for each number of leaks from zero, up to the most that is not negligible."""
     report("Fitting the network without a leak", 0.1)
     found = [_integrate(_settle(problem, prior, State(), None, rng), 0, rng)]
+    few_cells = len(problem.cells) <= _FEW_CELLS
     for count in range(1, prior.most + 1):
         report(f"Weighing {count} leak{'s' * (count > 1)}", 0.1 + 0.9 * count / (prior.most + 1))
         before, best = found[-1], max(other.log_evidence for other in found)
-        # Inflated errors can hide a further leak, so a count next to a plausible one always gets its own fit.
-        worth_a_fit = count == 1 or before.log_evidence > best + _PLAUSIBLE
-        explanation = _integrate(before.fit, count, rng, before.best().leaks, quick=worth_a_fit)
-        if worth_a_fit or explanation.log_evidence > best + _PLAUSIBLE:
-            fit = _settle(problem, prior, _best_state(problem, explanation), before.fit.scales.mode, rng)
+        explanation = _integrate(before.fit, count, rng, before.best().leaks, quick=True)
+        if count > 1 and before.log_evidence > best + _PLAUSIBLE:
+            # Errors fitted to fewer leaks are inflated by the one that is missing, and would hide it.
+            explanation = _integrate(_rescale(explanation), count, rng, explanation.best().leaks)
+        if count == 1 or explanation.log_evidence > best + (_NEGLIGIBLE if few_cells else _PLAUSIBLE):
+            fit = _settle(problem, prior, _best_state(problem, explanation), explanation.fit.scales.mode, rng)
             explanation = _integrate(fit, count, rng)
         found.append(explanation)
         if count > 1 and explanation.log_evidence < best + _NEGLIGIBLE:
@@ -110,6 +114,15 @@ def _settle(
         evidences.append(rough.log_evidence)
         state = _best_state(problem, rough)
     return replace(fit, settled=abs(evidences[-1] - evidences[-2]) < 10 * _SETTLED)
+
+
+def _rescale(explanation: Explanation) -> Fit:
+    """The same linearisation, with the scales that suit this explanation's leaks."""
+    fit, (leaks, flows) = explanation.fit, explanation.most_probable
+    free = fit.signatures.slope[leaks].T * flows
+    scales = fit_scales(fit.covariance, explanation.unexplained(), free, fit.scales.mode)
+    white = fit.signatures.whitened(cholesky(fit.covariance.at(scales.mode)))
+    return replace(fit, scales=scales, search=Search(white, fit.search.prior))
 
 
 def _leading(problem: Problem, search: Search, about: Linearisation) -> tuple[Ints, Ints, Floats]:
@@ -160,7 +173,7 @@ def _integrate(
     signatures, cells = fit.signatures, len(fit.signatures.residual)
     coefficients = signatures.coefficients(points.sets, points.sizes)
     # Many cells pin the scales down, and Laplace's method is enough. A few leave tails that must be averaged over.
-    draws = 1 if quick or cells > 300 else 16 if cells > 100 else 64
+    draws = 1 if quick or cells > 300 else 16 if cells > _FEW_CELLS else 64
     total = np.full(points.log_weight.shape, -np.inf)
     for log_scales, log_volume in fit.scales.draws(draws, seed=0):
         factor = cholesky(fit.covariance.at(log_scales))

@@ -149,11 +149,8 @@ def _residual_table(problem: Problem, explanation: Explanation) -> pd.DataFrame:
         name: pd.DataFrame((cells.grid - cells.read(solution))[searched], columns=labels).mean()
         for name, solution in solutions.items()
     }
-    return (
-        pd.DataFrame(means)
-        .assign(unit=[NOISE_UNITS[kind] for kind in cells.kind])
-        .dropna(subset="without_leak")
-    )
+    table = pd.DataFrame(means).assign(unit=[NOISE_UNITS[kind] for kind in cells.kind])
+    return table[periods.tank_area == 0].dropna(subset="without_leak")
 
 
 def _misfit(explanation: Explanation) -> float:

@@ -1,7 +1,7 @@
 """The readings of a search, with any baseline, reduced to a few groups of hydraulically similar snapshots."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from pmleak.errors import PmleakError
 from pmleak.hydraulics.system import System
+from pmleak.inference.location.grouping import group_snapshots
+from pmleak.inference.location.storage import storage_flows
 from pmleak.inference.model_error_cells import Cells
 from pmleak.network.boundary import split_readings
 from pmleak.network.conditions import Conditions
@@ -17,7 +19,7 @@ from pmleak.network.observations import Observations
 
 MAX_SENSORS = 400
 MAX_FLOWS = 20_000_000  # Snapshots times links
-_CELLS, _FEWEST_GROUPS, MOST_GROUPS = 600, 6, 24
+_CELLS, _FEWEST_GROUPS, MOST_GROUPS = 450, 6, 24
 _LONG_AGO = 30 * 86400.0  # Separates a baseline whose model times overlap those of the search
 
 
@@ -26,11 +28,11 @@ class Periods:
     """The baseline's snapshots followed by those of the search."""
 
     cells: Cells
-    times: Floats  # Model time of each snapshot
     conditions: Conditions  # At each snapshot
     system: System  # At each snapshot
     typical: Ints  # The snapshot that stands for each group
     leaking: NDArray[np.bool_]  # Whether each group belongs to the search
+    tank_area: Floats  # For each sensor: the L/m of the tank whose level implies this flow, or else zero
 
     def at_typical(self, repeats: int = 1) -> System:
         """The hydraulics at the typical snapshots, several times over."""
@@ -71,51 +73,56 @@ def gather(
     parts = [_split(net, obs, conditions, "obs")]
     if baseline is not None:
         parts.insert(0, _split(net, baseline, conditions, "baseline"))
-        if not set(parts[0][1].sensors) & set(parts[1][1].sensors):
+        if not set(parts[0].rest.sensors) & set(parts[1].rest.sensors):
             raise PmleakError("baseline has no pressure or flow sensor in common with obs.")
-    sensors = tuple(sorted({sensor for _, rest in parts for sensor in rest.sensors}))
-    times = np.concatenate([rest.times for _, rest in parts])
-    if len(sensors) > MAX_SENSORS or len(times) * len(net.links) > MAX_FLOWS:
-        raise PmleakError(
-            f"{len(sensors)} sensors and {len(times):,} times are too many: the limits are {MAX_SENSORS} and, for "
-            f"this network, {MAX_FLOWS // len(net.links):,}. Read the log with average= or between=, or cut out a "
-            "district."
-        )
-    stated = join_conditions([(stated, len(rest.times)) for stated, rest in parts])
+    times = np.concatenate([part.rest.times for part in parts])
+    sensors = sorted({sensor for part in parts for sensor in part.rest.sensors})
+    _check_size(net, len(sensors), len(times))
+    stated = join_conditions([(part.stated, len(part.rest.times)) for part in parts])
     system = System(net, times, stated)
     system.review(system.solve())
-    grid = pd.concat(pd.DataFrame(rest.to_grid(), columns=list(rest.labels)) for _, rest in parts)
-    grid = grid[[f"{kind}:{element}" for kind, element in sensors]].to_numpy()
 
-    first = len(times) - len(parts[-1][1].times)
-    clock = times.copy()
+    first, clock = len(times) - len(parts[-1].rest.times), times.copy()
     if first and times[first - 1] >= times[first]:
         clock[:first] -= times[first - 1] - times[first] + _LONG_AGO
-    count = int(np.clip(_CELLS / len(sensors) * (0.75 if first else 1), _FEWEST_GROUPS, most_groups))
-    states = _states(system.nominal.flow)
-    groups = [
-        rows for period in np.split(np.arange(len(times)), [first]) for rows in _bisect(states, period, count)
-    ]
-    member = np.empty(len(times), dtype=np.int64)
-    for group, rows in enumerate(groups):
-        member[rows] = group
-    typical = np.array([rows[_scatter(states[rows]).argmin()] for rows in groups])
-    named = replace(parts[-1][1].select(np.zeros(len(parts[-1][1]), dtype=bool)), sensors=sensors)
-    return Periods(Cells(named, grid, clock, member), times, stated, system, typical, typical >= first)
+    tables = [pd.DataFrame(part.rest.to_grid(), columns=list(part.rest.labels)) for part in parts]
+    grid = pd.concat(tables, ignore_index=True)[[f"{kind}:{element}" for kind, element in sensors]]
+    measured = join_conditions([(part.measured, len(part.rest.times)) for part in parts])
+    implied, areas = storage_flows(system, measured, clock)
+    unmetered = [link for link in implied if f"flow:{link}" not in grid]
+    tank_area = np.r_[np.zeros(len(sensors)), [areas[link] for link in unmetered]]
+    sensors += [("flow", link) for link in unmetered]
+
+    count = int(np.clip(_CELLS / len(sensors), _FEWEST_GROUPS, most_groups))
+    member, typical = group_snapshots(system.nominal.flow, first, count)
+    named = Observations(net, tuple(sensors), np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))
+    cells = Cells(named, np.c_[grid, implied[unmetered]], clock, member)
+    return Periods(cells, stated, system, typical, typical >= first, tank_area)
 
 
-def _split(
-    net: Network, obs: Observations, conditions: Conditions | None, argument: str
-) -> tuple[Conditions, Observations]:
+def _check_size(net: Network, sensors: int, times: int) -> None:
+    if sensors > MAX_SENSORS or times * len(net.links) > MAX_FLOWS:
+        raise PmleakError(
+            f"{sensors} sensors and {times:,} times are too many: the limits are {MAX_SENSORS} and, for this "
+            f"network, {MAX_FLOWS // len(net.links):,}. Read the log with average= or between=, or cut out a district."
+        )
+
+
+class _Part(NamedTuple):
+    measured: Conditions
+    stated: Conditions  # Those, and the user's
+    rest: Observations
+
+
+def _split(net: Network, obs: Observations, conditions: Conditions | None, argument: str) -> _Part:
     measured, rest = split_readings(replace(obs, network=net))
     if not len(rest):
         raise PmleakError(
             f"{argument} has no pressure at a junction and no flow in a pipe or valve. Tank levels, source heads, "
             "demands and pump flows only set the loading conditions."
         )
-    if conditions is not None:
-        measured |= conditions.take(np.searchsorted(obs.times, rest.times), len(obs.times))
-    return measured, rest
+    own = conditions and conditions.take(np.searchsorted(obs.times, rest.times), len(obs.times))
+    return _Part(measured, measured | own, rest)
 
 
 def join_conditions(parts: list[tuple[Conditions, int]]) -> Conditions:
@@ -126,31 +133,3 @@ def join_conditions(parts: list[tuple[Conditions, int]]) -> Conditions:
         elements = dict.fromkeys(element for own, _ in series for element in own)
         joined[name] = {key: np.concatenate([own.get(key, gap) for own, gap in series]) for key in elements}
     return Conditions(**joined)
-
-
-def _states(flow: Floats) -> Floats:
-    """A few coordinates for each snapshot, close together where the flows are alike."""
-    size = np.sqrt(np.mean(flow**2, axis=0))
-    relative = (flow - flow.mean(axis=0)) / (size + 0.1 * np.median(size) + 1e-9)
-    directions = np.linalg.svd(relative[:: 1 + len(flow) // 200], full_matrices=False)[2][:12]
-    # Time breaks ties, so that a steady log still falls into groups whose scatter shows the noise.
-    return np.c_[relative @ directions.T, np.linspace(0, 1e-3, len(flow))]
-
-
-def _scatter(points: Floats) -> Floats:
-    return np.sum((points - points.mean(axis=0)) ** 2, axis=1)
-
-
-def _bisect(states: Floats, rows: Ints, count: int) -> list[Ints]:
-    """Split `rows` into at most `count` groups, each time cutting the most scattered across its long axis."""
-    if len(rows) <= count:
-        return list(rows[:, None])
-    groups = [rows]
-    while len(groups) < count:
-        widest = groups.pop(int(np.argmax([_scatter(states[group]).sum() for group in groups])))
-        centred = states[widest] - states[widest].mean(axis=0)
-        along = centred @ np.linalg.svd(centred, full_matrices=False)[2][0]
-        order, left = np.argsort(along), np.arange(1, len(widest))
-        cut = 1 + np.argmax(np.cumsum(along[order])[:-1] ** 2 / (left * left[::-1]))
-        groups += [np.sort(widest[order[:cut]]), np.sort(widest[order[cut:]])]
-    return sorted(groups, key=lambda group: group[0])

@@ -18,7 +18,7 @@ from pmleak.inference.model_error_cells import Cells
 from pmleak.inference.model_error_terms import Term, covariances, error_terms
 from pmleak.network.network import Floats
 
-NOISE_UNITS = {"pressure": "m", "head": "m", "flow": "L/s", "velocity": "m/s"}
+NOISE_UNITS = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "velocity": "m/s"}
 _NOISE_SPREAD = 1.5
 _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01)
 _BATCH_FLOWS = 200_000  # Snapshots times links in one batch of hypotheses
@@ -60,35 +60,48 @@ class Problem:
 
     @cached_property
     def terms(self) -> list[Term]:
-        conditions = self.periods.conditions.take(self.periods.typical, len(self.periods.times))
+        conditions = self.periods.conditions.take(self.periods.typical, len(self.periods.system.times))
         terms = error_terms(
             self.cells, conditions, self.typical.demand, self.cells.read(self.typical.nominal)
         )
-        everywhere = np.ones((len(self.periods.typical), 1))
-        return terms + [
-            Term("reading", everywhere * (self.cells.kind == kind), {f"sigma_{kind}": "step"})
-            for kind in np.unique(self.cells.kind)
+        everywhere, area = np.ones((len(self.periods.typical), 1)), self.periods.tank_area
+        for kind, own in self._logged.items():
+            terms.append(Term("reading", everywhere * own, {f"sigma_{kind}": "step"}))
+        usual = np.sqrt(np.mean(self.cells.read(self.typical.nominal) ** 2, axis=0))
+        return [
+            *terms,
+            Term("reading", everywhere * area, {"sigma_level": "difference"}),
+            Term("reading", everywhere * (area > 0) * usual, {"storage": "mixed"}),
         ]
+
+    @cached_property
+    def _logged(self) -> dict[str, np.ndarray]:
+        """For each kind of reading, which sensors log it."""
+        kinds, is_real = self.cells.kind, self.periods.tank_area == 0
+        return {str(kind): (kinds == kind) & is_real for kind in np.unique(kinds[is_real])}
 
     @cached_property
     def scale_priors(self) -> dict[str, tuple[float, float]]:
         """The median of each scale, and the standard deviation of its logarithm."""
         priors = {name: (size, self.error.spread) for name, size in typical_sizes(self.error).items()}
-        for kind in np.unique(self.cells.kind):
-            level = np.nanmean(np.abs(self.cells.grid[:, self.cells.kind == kind]))
-            usual = 0.05 if NOISE_UNITS[kind] == "m" else max(0.005 * level, 1e-3)
-            priors[f"sigma_{kind}"] = (
-                (self.noise[kind], 0.0) if kind in self.noise else (usual, _NOISE_SPREAD)
-            )
+        usual = {"level": 0.01} if self.periods.tank_area.any() else {}
+        for kind, own in self._logged.items():
+            reading = np.nanmean(np.abs(self.cells.grid[:, own]))
+            usual[kind] = 0.05 if NOISE_UNITS[kind] == "m" else max(0.005 * reading, 1e-3)
+        for kind, size in usual.items():
+            priors[f"sigma_{kind}"] = (self.noise[kind], 0.0) if kind in self.noise else (size, _NOISE_SPREAD)
+        if "level" in usual:
+            # Flows change between readings, so even an exact file leaves the balance of a tank a little out.
+            priors["storage"] = (0.02, _NOISE_SPREAD)
         return priors
 
     @cached_property
     def _rounding(self) -> Floats:
         """The covariance that a coarse logger adds. Its error does not average out while its reading stands still."""
         cells = self.cells
-        steps = np.empty(len(cells.kind))
-        for kind in np.unique(cells.kind):
-            steps[cells.kind == kind] = _resolution(cells.grid[:, cells.kind == kind])
+        steps = np.zeros(len(cells.kind))
+        for logs in self._logged.values():
+            steps[logs] = _resolution(cells.grid[:, logs])
         own = (
             cells.grid[cells.member == group, sensor]
             for group, sensor in zip(cells.group, cells.sensor, strict=True)

@@ -39,10 +39,10 @@ def reduce(problem: Problem, explanation: Explanation) -> Reduced:
     predicted = cells.read(solution if solution.converged.all() else problem.typical.nominal)
     values = predicted[cells.group, cells.sensor][now] + misfit[now] - regression @ misfit[~now]
     snapshots = periods.typical[cells.group[now]]
-    obs = replace(cells.obs, sensor=cells.sensor[now], time=periods.times[snapshots], values=values)
+    obs = replace(cells.obs, sensor=cells.sensor[now], time=periods.system.times[snapshots], values=values)
     return Reduced(
         obs.select(np.ones(len(obs), dtype=bool)),
-        periods.conditions.take(np.unique(snapshots), len(periods.times)),
+        periods.conditions.take(np.unique(snapshots), len(periods.system.times)),
         covariance[now][:, now] - regression @ covariance[~now][:, now],
     )
 

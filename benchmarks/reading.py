@@ -77,7 +77,9 @@ def main():
     if not (OUT / "wide.xlsx").exists():
         child("write")
     print(
-        "| File | MB | Seconds | CPU seconds | Peak MB | pandas, seconds | Ratio |\n|---|---|---|---|---|---|---|"
+        "| File | MB | Seconds | CPU seconds | Peak MB | pandas, seconds | Ratio |",
+        "|---" * 7 + "|",
+        sep="\n",
     )
     for name in PEERS:
         (wall, cpu, peak), (peer, _, _) = (json.loads(child(name, reader)) for reader in ("pmleak", "pandas"))

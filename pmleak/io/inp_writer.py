@@ -100,8 +100,8 @@ def _exact(number: float) -> str:
 def _one_exponent(net: Network, exponents: Floats) -> float:
     if np.ptp(exponents) > 0:
         raise NotExpressible(
-            f"The fitted leaks have exponents from {exponents.min():.3g} to {exponents.max():.3g}, and EPANET "
-            "has one exponent for all emitters."
+            f"The fitted leaks have exponents from {exponents.min():.3g} to {exponents.max():.3g}, and "
+            "EPANET has one exponent for all emitters."
         )
     if net.emitter.any() and not np.isclose(exponents[0], net.emitter_exponent, rtol=1e-12, atol=0):
         raise NotExpressible(
@@ -135,7 +135,8 @@ def _settle_options(lines: list[str], net: Network, is_leak: NDArray[np.bool_]) 
         if (own := sucking & (net.emitter[: len(is_leak)] > 0)).any():
             raise NotExpressible(
                 "Pressure falls below zero at fitted leaks, which then stop, and at the file's own emitters "
-                f"({listing(np.array(net.junctions)[own])}), which draw water in. EPANET has one rule for both."
+                f"({listing(np.array(net.junctions)[own])}), which draw water in. EPANET has one "
+                "rule for both."
             )
     # Small emitters converge slowly, and leave errors of centimetres at the usual accuracy.
     if converges:
@@ -158,9 +159,7 @@ def _trial_run(lines: list[str], net: Network) -> tuple[NDArray[np.bool_], bool]
             if not project.get("nextH", "l"):
                 break
     if unbalanced:
-        warn(
-            "EPANET does not converge on the fitted file at every time, so its heads may differ from the fit's."
-        )
+        warn("EPANET does not always converge on the fitted file, so its heads may differ from the fit's.")
     return sucking[: len(net.junctions)], converges and not unbalanced
 
 

@@ -72,7 +72,7 @@ def place_in_time(
         )
     else:
         zero = _usual_zero(min(clock.min() for clock in clocks), net, log) if dated else None
-    times = [c - zero if t.times.dated else c for t, c in zip(tables, clocks, strict=True)]
+    times = [c - (zero or 0.0) if t.times.dated else c for t, c in zip(tables, clocks, strict=True)]
     return Timeline(zone, zero), [np.round(time, 3) for time in times]
 
 
@@ -178,8 +178,8 @@ def _check_own_clocks(tables: Sequence[Readings], log: Log) -> None:
     names = listing(table.name for table in tables if table.zone or table.times.offset is not None)
     if offsets == {0.0}:
         log.doubt(
-            f"{names}: the times are in UTC, and demand patterns follow the local clock. Give timezone=, such "
-            "as 'Europe/Tallinn', or 'UTC' if that is the model's clock."
+            f"{names}: the times are in UTC, and demand patterns follow the local clock. Give timezone=, "
+            "such as 'Europe/Tallinn', or 'UTC' if that is the model's clock."
         )
     elif len(offsets) > 1:
         if not any(_fits(zone, samples) for zone in _all_zones()):
@@ -209,13 +209,13 @@ def _usual_zero(first: float, net: Network, log: Log) -> float:
     if zero > first:
         zero -= DAY
         log.doubt(
-            f"The first reading, at {_moment(first)}, is before the network file's start clock time, so model "
-            f"time zero is put on the day before, at {_moment(zero)}. Give start= to choose it."
+            f"The first reading, at {_moment(first)}, is before the network file's start clock time, so "
+            f"model time zero is put on the day before, at {_moment(zero)}. Give start= to choose it."
         )
     elif net.pattern_span > DAY:
         log.doubt(
-            f"Model time zero is taken as {_moment(zero):%A %Y-%m-%d %H:%M}. That is a guess, as the network's "
-            f"patterns span {net.pattern_span / DAY:g} days. Give start=, a date on which they begin."
+            f"Model time zero is taken as {_moment(zero):%A %Y-%m-%d %H:%M}. That is a guess, as the "
+            f"file's patterns span {net.pattern_span / DAY:g} days. Give start=, a date on which they begin."
         )
     else:
         log.note(f"Model time zero is {_moment(zero)}.")

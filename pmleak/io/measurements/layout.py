@@ -20,7 +20,8 @@ from pmleak.io.measurements.table import (
 _ROLES = {
     "element": r"(sensor|logger|element|location|node|link|junction|pipe|tag|site|station|point|meter|channel"
     r"|device|messstelle|capteur) ?(id|name)?|id|name",
-    "value": r"values?|readings?|measurement|measured( value)?|observed|observation|result|(mess)?wert|val(eu|o)r",
+    "value": r"values?|readings?|measurement|measured( value)?|observed|observation|result"
+    r"|(mess)?wert|val(eu|o)r",
     "kind": r"kind|type|(sensor|measurement) ?type|quantity|variable|parameter",
     "unit": r"units?|uom",
     "quality": r"quality|status|flag|valid|validity",

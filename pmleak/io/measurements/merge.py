@@ -68,7 +68,7 @@ def merge(
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
         wanted = (columns[0] >= window[0]) & (columns[0] <= window[1])
         keep = wanted & (columns[0] >= 0)
-        outside, early = outside + (~wanted).sum(), early + (wanted & ~keep).sum()
+        outside, early = outside + int((~wanted).sum()), early + int((wanted & ~keep).sum())
         if keep.any():
             time, values = resolver.resolve(_Pool(*(c[keep] for c in columns)), f"{kind}:{element}")
             position = int(net.index(KINDS[kind], [element])[0])
@@ -152,8 +152,8 @@ class _Duplicates:
             f"{pool.values[i]:.8g} ({self.tables[pool.table[i]].where(pool.row[i])})" for i in (first, second)
         ]
         return PmleakError(
-            f"Conflicting duplicates: {label} at {self.timeline.describe(pool.time[first])} is both {shown[0]} "
-            f"and {shown[1]}. Remove one, or give duplicates='mean', 'first' or 'last'."
+            f"Conflicting duplicates: {label} at {self.timeline.describe(pool.time[first])} is both "
+            f"{shown[0]} and {shown[1]}. Remove one, or give duplicates='mean', 'first' or 'last'."
         )
 
     def report(self, log: Log) -> None:

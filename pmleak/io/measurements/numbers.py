@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pmleak.errors import PmleakError, listing
 from pmleak.io.measurements.options import Log, Options, count
 from pmleak.io.measurements.spellings import is_unit
-from pmleak.io.measurements.table import Mask, Table, filled, matches
+from pmleak.io.measurements.table import Mask, Table, filled, holds, matches
 from pmleak.network.network import Floats
 
 _MISSING = (
@@ -38,7 +38,7 @@ def _either_way(mark: str) -> str:
 
 
 class Numbers:
-    """Reads the numeric columns of one table. A column that does not show its decimal mark takes the table's."""
+    """Reads one table's numeric columns. A column that does not show its decimal mark takes the table's."""
 
     def __init__(self, table: Table, labels: dict[int, str], options: Options, log: Log) -> None:
         self.table, self.labels, self.options, self.log = table, labels, options, log
@@ -54,7 +54,7 @@ class Numbers:
         if wanted is not None and not wanted.all():
             cells = pc.if_else(wanted, cells, "")
         mark = self._mark(j)
-        if mark == ",":
+        if mark == "," and typed.any():
             cells = pc.if_else(typed, pc.replace_substring(cells, ".", ","), cells)
         valid = matches(cells, _plain(mark))
         grouped = np.zeros_like(valid)
@@ -89,7 +89,8 @@ class Numbers:
         return [float(text) for text in texts if re.fullmatch(_plain("."), text, re.IGNORECASE)]
 
     def _cells(self, j: int) -> pa.Array:
-        return pc.replace_substring(self.table.columns[j], "−", "-")
+        cells = self.table.columns[j]
+        return pc.replace_substring(cells, "−", "-") if holds(cells, "−") else cells
 
     def _typed(self, j: int) -> Mask:
         return np.zeros(len(self.table), dtype=bool) if self.table.typed is None else self.table.typed[j]
@@ -98,13 +99,14 @@ class Numbers:
         """Each mark that a cell of the column can only have as its decimal mark, and the first such row."""
         if j not in self._shown:
             cells, self._shown[j] = self._cells(j), {}
-            rows = np.flatnonzero(~self._typed(j) & ~matches(cells, r"-?(\d*|[1-9]\d{0,2}[.,]\d{3})"))
-            texts = cells.take(rows)
-            for mark in ".,":
-                sure = matches(texts, rf"[-+]?\d*[{mark}]\d+{_EXPONENT}|{_grouped(mark)}")
-                sure &= ~matches(texts, _grouped(_OTHER[mark]))
-                if sure.any():
-                    self._shown[j][mark] = int(rows[sure.argmax()])
+            rows = np.flatnonzero(~self._typed(j))
+            for mark in (mark for mark in ".," if holds(cells, mark)):
+                for some in rows[:100], rows[100:]:  # The first rows nearly always settle it.
+                    texts = cells.take(some)
+                    sure = matches(texts, rf"[-+]?\d*[{mark}]\d+{_EXPONENT}|{_grouped(mark)}")
+                    if (sure := sure & ~matches(texts, _grouped(_OTHER[mark]))).any():
+                        self._shown[j][mark] = int(some[sure.argmax()])
+                        break
         return self._shown[j]
 
     def _mark(self, j: int) -> str:

@@ -60,11 +60,11 @@ def check_options(**given: Any) -> Options:
     """Check the keyword arguments of `read_observations`, which may come straight from a settings file."""
     for name, choices in ("decimal", (None, ".", ",")), ("duplicates", ("error", "mean", "first", "last")):
         _require(given[name] in choices, name, " or ".join(repr(c) for c in choices if c), given[name])
-    for name, wanted, kind in (
+    for name, wanted, allowed in (
         ("dayfirst", "True or False", bool),
         ("encoding", "a name such as 'cp1250'", str),
     ):
-        _require(isinstance(given[name], kind | None), name, wanted, given[name])
+        _require(isinstance(given[name], allowed | None), name, wanted, given[name])
     missing, sheets = _listed(given["missing"]), _listed(given["sheet"])
     _require(all(isinstance(m, str | Real) for m in missing), "missing", "texts or numbers", missing)
     _require(all(isinstance(sheet, str) for sheet in sheets), "sheet", "one or more sheet names", sheets)

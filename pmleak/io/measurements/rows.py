@@ -92,7 +92,7 @@ def _without_cut_row(table: Table, layout: Layout, width: int, log: Log) -> Tabl
     if not table.unterminated or len(table) < 2:
         return table
     last = int(table.widths[-1]) - 1
-    is_short = last + 1 < min(width, table.widths[:-1].min())
+    is_short = last + 1 < min(width, int(table.widths[:-1].min()))
     if not is_short and not (last in layout.values and _is_cut_number(table.columns[last][-50:].to_pylist())):
         return table
     cure = "If it is whole, end the file with a line break."

@@ -6,12 +6,13 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from pmleak.errors import PmleakError, unknown
@@ -91,7 +92,8 @@ def _column_number(letters: bytes) -> int:
 def _sheet_table(sheet: Any, name: str) -> Table:
     check_size(name, sheet.height, sheet.width)
     rows = sheet.to_python()
-    parts = [_cells(column) for column in zip(*rows, strict=True)]
+    grid = np.array(rows, dtype=object).reshape(len(rows), -1 if rows else 0)
+    parts = [_cells(column) for column in grid.T]
     lines = np.arange(len(rows)) + (sheet.start[0] + 1 if rows else 1)
     return Table(name, [text for text, _ in parts], lines, typed=[t for _, t in parts], heading=sheet.name)
 
@@ -111,7 +113,7 @@ def _frame_table(frame: pd.DataFrame, name: str) -> Table:
             text, is_number = _number_cells(column.to_numpy(float, na_value=np.nan))
         else:
             codes, values = pd.factorize(column, use_na_sentinel=False)
-            text, is_number = _cells(list(values))
+            text, is_number = _cells(np.asarray(values, dtype=object))
             text, is_number = text.take(codes), is_number[codes]
         texts.append(pa.concat_arrays([trimmed(pa.array([header])), text]))
         typed.append(np.r_[False, is_number])
@@ -122,14 +124,15 @@ def _number_cells(numbers: np.ndarray) -> tuple[pa.Array, Mask]:
     return pa.array(numbers, from_pandas=True).cast(pa.string()).fill_null(""), ~np.isnan(numbers)
 
 
-def _cells(values: Sequence[Any]) -> tuple[pa.Array, Mask]:
+def _cells(cells: np.ndarray) -> tuple[pa.Array, Mask]:
     """Text for cells of any type, and which of them were numbers."""
-    kinds = {kind for kind in set(map(type, values)) if issubclass(kind, float | int | np.number)} - {bool}
-    is_number = np.array([type(value) in kinds for value in values], dtype=bool)
-    cells = np.fromiter(values, dtype=object, count=len(values))
+    codes, kinds = pd.factorize(np.fromiter(map(type, cells), dtype=object, count=len(cells)))
+    is_number = np.array([issubclass(k, float | int | np.number) and k is not bool for k in kinds], bool)[
+        codes
+    ]
     text, typed = _number_cells(np.where(is_number, cells, np.nan).astype(float))
     others = trimmed(pa.array([_text(value) for value in cells[~is_number]], pa.string()))
-    return pa.compute.replace_with_mask(text, pa.array(~is_number), others), typed
+    return pc.replace_with_mask(text, pa.array(~is_number), others), typed
 
 
 def _text(value: Any) -> str:

@@ -84,9 +84,14 @@ def check_size(name: str, rows: int, columns: int) -> None:
 def trimmed(cells: pa.Array) -> pa.Array:
     """Cells without surrounding space, or the marks with which spreadsheets keep a number as text."""
     cells = pc.utf8_trim(pc.fill_null(cells, ""), " \t\n\xa0\u2009\u202f\u200b\u200e\u200f\u3000")
-    if any(pc.any(pc.starts_with(cells, mark)).as_py() for mark in "='"):
+    if holds(cells, "=") or holds(cells, "'"):
         cells = pc.replace_substring_regex(cells, r"""^="(.*)"$|^'([^']*)'?$""", r"\1\2")
     return cells
+
+
+def holds(cells: pa.Array, text: str) -> bool:
+    """False only if no cell holds `text`. It scans the bytes at once, to spare a search of each cell."""
+    return bool(buffer := cells.buffers()[2]) and text.encode() in buffer.to_pybytes()
 
 
 def mask_of(flags: pa.Array) -> Mask:

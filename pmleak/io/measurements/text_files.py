@@ -1,4 +1,4 @@
-"""Delimited text and EPANET calibration files, split into cells."""
+"""Delimited or aligned text, split into cells."""
 
 import csv
 import io
@@ -12,11 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pmleak.errors import PmleakError
-from pmleak.io.measurements.spellings import kinds_mentioned
+from pmleak.io.measurements.calibration import calibration_table, is_calibration
 from pmleak.io.measurements.table import (
     SAMPLE_ROWS,
     Table,
     check_size,
+    holds,
     looks_like_number,
     looks_like_time,
     trimmed,
@@ -28,32 +29,76 @@ _DELIMITERS = "\t;|, "
 _GAP = re.compile(
     r"(?<![-/.]\d\d[-/.]\d\d)(?<![-/.]\d{4})\s+(?![\s\[(]|[AP]M\b)|\s+(?![\s\[(]|[AP]M\b|\d+:\d)"
 )
-_CHUNK_ROWS = 256  # Short-lived rows never reach the garbage collector's slow generations.
+_BLOCK_BYTES, _BLOCK_ROWS = 2_000_000, 2048
 
 
 def text_table(data: bytes, name: str) -> Table:
     """Split UTF-8 text with plain line ends."""
     sample = list(islice(_lines(data), SAMPLE_ROWS))
-    if Path(name).suffix.lower() in (".dat", ".cal") and _is_calibration(sample):
-        return _calibration_table(data, name)
+    if Path(name).suffix.lower() in (".dat", ".cal") and is_calibration(sample):
+        return calibration_table(_lines(data), name)
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE) if sample else None
     delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _data_rows(sample, d))
-    rows = _split(_lines(data), delimiter)
     try:
-        cells, widths = _gather(rows, name)
+        return _table(_plain_blocks(data, delimiter), name, delimiter, data)
+    except _NeedsParser:
+        pass
+    try:
+        return _table(_parsed_blocks(data, delimiter, name), name, delimiter, data)
     except csv.Error:
         raise _open_quote(name, data) from None
-    lines = np.arange(1, len(widths) + 1)
-    starts = np.cumsum(widths) - widths
-    if b'"' in data and (breaks := pc.count_substring(cells, "\n").to_numpy()).any():
+
+
+class _NeedsParser(Exception):
+    """Not every delimiter in the text parts two cells."""
+
+
+def _plain_blocks(data: bytes, delimiter: str) -> Iterator[pa.ListArray]:
+    """Blocks of rows, cut at every delimiter. This is several times as fast as a CSV parser."""
+    if delimiter == " ":
+        raise _NeedsParser
+    start, size = 0, len(data) - data.endswith(b"\n")
+    while start < size:
+        end = size if (found := data.find(b"\n", start + _BLOCK_BYTES, size)) < 0 else found
+        block, start = data[start:end], end + 1
+        lines = pc.split_pattern(pa.array([block]).cast(pa.string()), "\n").flatten()
+        rows = pc.split_pattern(lines, delimiter)
+        if quotes := block.count(b'"'):
+            cells = rows.flatten()
+            is_wrapped = pc.and_(pc.starts_with(cells, '"'), pc.ends_with(cells, '"'))
+            if 2 * pc.sum(is_wrapped).as_py() != quotes or pc.any(pc.equal(cells, '"')).as_py():
+                raise _NeedsParser
+            rows = pa.ListArray.from_arrays(rows.offsets, pc.ascii_trim(cells, '"'))
+        yield rows
+
+
+def _parsed_blocks(data: bytes, delimiter: str, name: str) -> Iterator[pa.ListArray]:
+    rows = _split(_lines(data), delimiter)
+    while block := list(islice(rows, _BLOCK_ROWS)):
+        nested = pa.array(block, pa.list_(pa.string()))
         # A cell may have several lines, but not rows of readings.
-        if pc.any(pc.match_substring_regex(cells, rf"\n[^\n]*\d[^\n]*[{delimiter}] *-?\d")).as_py():
+        if pc.any(pc.match_substring_regex(nested.flatten(), rf"\n.*\d.*[{delimiter}] *-?\d")).as_py():
             raise _open_quote(name, data)
-        lines += np.r_[0, np.cumsum(breaks)][starts]
-    columns = [
-        trimmed(cells.take(pa.array(starts + j, mask=widths <= j))) for j in range(widths.max(initial=0))
-    ]
-    return Table(name, columns, lines, widths, delimiter=delimiter, unterminated=not data.endswith(b"\n"))
+        yield nested
+
+
+def _table(blocks: Iterator[pa.ListArray], name: str, delimiter: str, data: bytes) -> Table:
+    parts: list[list[pa.Array]] = []  # By column, then by block
+    widths, breaks, height = [np.empty(0, np.int32)], [np.zeros(1, np.int32)], 0
+    for block in blocks:
+        cells, offsets = trimmed(flat := block.flatten()), block.offsets.to_numpy()
+        widths.append(width := np.diff(offsets))
+        check_size(name, height + len(block), max(width.max(), len(parts)))
+        parts += [[pa.repeat("", height)] for _ in range(len(parts), width.max())]
+        for j, part in enumerate(parts):
+            part.append(cells.take(pa.array(offsets[:-1] + j, mask=width <= j)).fill_null(""))
+        inner = pc.count_substring(flat, "\n").to_numpy() if holds(flat, "\n") else np.zeros(len(flat), int)
+        breaks.append(np.diff(np.r_[0, np.cumsum(inner)][offsets]).astype(np.int32))
+        height += len(block)
+    columns = [pa.concat_arrays(parts.pop(0)) for _ in range(len(parts))]
+    lines = np.arange(1, height + 1) + np.cumsum(np.concatenate(breaks))[:-1]
+    is_open = not data.endswith(b"\n")
+    return Table(name, columns, lines, np.concatenate(widths), delimiter=delimiter, unterminated=is_open)
 
 
 def _lines(data: bytes) -> Iterator[str]:
@@ -79,61 +124,8 @@ def _data_rows(sample: list[str], delimiter: str) -> tuple[int, int]:
     return found, 0 if found or delimiter == " " else sum(len(row) > 1 for row in rows)
 
 
-def _gather(rows: Iterator[list[str]], name: str) -> tuple[pa.Array, np.ndarray]:
-    """All cells in reading order, and the number in each row."""
-    cells, widths, widest = [], [np.empty(0, np.int32)], 0
-    while chunk := list(islice(rows, _CHUNK_ROWS)):
-        nested = pa.array(chunk, pa.list_(pa.string()))
-        cells.append(nested.flatten())
-        widths.append(np.diff(nested.offsets.to_numpy()))
-        widest = max(widest, int(widths[-1].max()))
-        check_size(name, (len(cells) - 1) * _CHUNK_ROWS + len(chunk), widest)
-    joined = pa.concat_arrays(cells) if cells else pa.array([], pa.string())
-    return joined, np.concatenate(widths)
-
-
 def _open_quote(name: str, data: bytes) -> PmleakError:
     odd = next((i for i, line in enumerate(_lines(data), 1) if line.count('"') % 2), None)
     if odd is None:
         return PmleakError(f"{name} is not a table of readings: it has a cell of extreme length.")
     return PmleakError(f"{name}, line {odd}: a quotation mark is not closed. Remove or close it.")
-
-
-def _tokens(line: str) -> list[str]:
-    return line.partition(";")[0].split()
-
-
-def _is_calibration(sample: list[str]) -> bool:
-    rows = [tokens for tokens in map(_tokens, sample) if tokens]
-    if rows and not any(map(looks_like_time, rows[0])):
-        if not re.fullmatch(r"(location|id|node|link)\S* time\S* value", " ".join(rows[0]), re.IGNORECASE):
-            return False
-        rows = rows[1:]
-    return bool(rows) and len(rows[0]) in (2, 3) and all(map(looks_like_time, rows[0][-2:]))
-
-
-def _calibration_table(data: bytes, name: str) -> Table:
-    """Lines of location, time and value, as a long table. A line without a location keeps the last."""
-    rows, lines, comments, location = [["location", "time [h]", "value"]], [0], "", None
-    for number, line in enumerate(_lines(data), 1):
-        tokens = _tokens(line)
-        if location is None and not any(map(looks_like_time, tokens)):
-            comments += line
-            continue
-        if not tokens:
-            continue
-        if len(tokens) == 3:
-            location = tokens[0]
-        # An unindented "40 3" under location 40 has lost its value: it is not a reading at 40 h.
-        elif len(tokens) != 2 or location is None or (tokens[0] == location and not line[0].isspace()):
-            raise PmleakError(
-                f"{name}, line {number}: {line.strip()!r} is not a location, a time and a value. Only the "
-                "location may be left blank, below a line that has one."
-            )
-        rows.append([location, *tokens[-2:]])
-        lines.append(number)
-    check_size(name, len(rows), 3)
-    kinds = kinds_mentioned(comments)
-    columns = [pa.array(column, pa.string()) for column in zip(*rows, strict=True)]
-    heading = kinds.pop() if len(kinds) == 1 else ""
-    return Table(name, columns, np.array(lines), delimiter=" ", heading=heading, comments=comments)

@@ -95,15 +95,17 @@ def test_quality_flags(read):
 
 
 def test_empty_file_among_others(save, town):
-    with pytest.warns(PmleakWarning, match="b.csv: skipped"):
+    with pytest.warns(PmleakWarning, match=r"b.csv: skipped"):
         assert len(pmleak.read_observations([save("hour,J1\n0,58\n"), save("hour,J1\n", "b.csv")], town)) == 1
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {"start": 5}, {"sensors": ["J1"]}, {"sensors": {"J1": {"elev": 3}}}, {"sensors": {"J1": {"scale": 0}}},
-        {"units": {"presure": "m"}}, {"units": {"flow": "bar"}}, {"units": {"time": "weeks"}}, {"units": "bar"},
+        {"start": 5}, {"sensors": ["J1"]}, {"sensors": {"J1": {"elev": 3}}},
+        {"sensors": {"J1": {"scale": 0}}},
+        {"units": {"presure": "m"}}, {"units": {"flow": "bar"}}, {"units": {"time": "weeks"}},
+        {"units": "bar"},
         {"kind": "ph"}, {"kind": {"other.csv": "flow"}}, {"dayfirst": "yes"}, {"timezone": "Mars/Olympus"},
         {"decimal": ";"}, {"missing": [[1]]}, {"duplicates": "max"}, {"average": "soon"}, {"average": 0},
         {"between": "today"}, {"between": ["2024-03-13", ""]}, {"sheet": 1}, {"encoding": "latin-99"},
@@ -132,13 +134,13 @@ def test_bad_arguments(town, tmp_path):
 def test_file_beyond_the_size_limit_is_refused_unread(tmp_path, town):
     with (path := tmp_path / "huge.csv").open("wb") as file:
         file.truncate(sources.MAX_FILE_BYTES + 1_000_000)
-    with pytest.raises(PmleakError, match="huge.csv is 501 MB. The limit is 500 MB"):
+    with pytest.raises(PmleakError, match=r"huge.csv is 501 MB. The limit is 500 MB"):
         pmleak.read_observations(path, town)
 
 
 def test_cell_limit(read, monkeypatch):
     monkeypatch.setattr(table, "MAX_CELLS", 5)
-    with pytest.raises(PmleakError, match="too large.*The limit is 5 cells"):
+    with pytest.raises(PmleakError, match=r"too large.*The limit is 5 cells"):
         read("hour,J1\n0,58\n1,59\n")
 
 
@@ -151,5 +153,5 @@ def test_workbook_limits(tmp_path, town, monkeypatch):
     monkeypatch.setattr(sources, "MAX_UNPACKED_BYTES", 1_000_000)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(2_000_000))
-    with pytest.raises(PmleakError, match="unpacks to 2 MB. The limit is 1 MB"):
+    with pytest.raises(PmleakError, match=r"unpacks to 2 MB. The limit is 1 MB"):
         pmleak.read_observations(path, town)

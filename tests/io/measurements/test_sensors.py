@@ -107,7 +107,7 @@ def test_refused_headers(read, header, message):
 
 
 def test_unknown_sensor_in_a_long_table_names_its_line(read):
-    with pytest.raises(PmleakError, match="line 3: Unknown sensor 'Jõee'. Did you mean 'Jõe'"):
+    with pytest.raises(PmleakError, match=r"line 3: Unknown sensor 'Jõee'. Did you mean 'Jõe'"):
         read("hour,sensor,value\n0,J1,58\n0,Jõee,59\n")
 
 

@@ -1,0 +1,72 @@
+"""Samplers that call EPANET for every proposal, as the thesis did: the peers of pmleak's NUTS."""
+
+import ctypes
+
+import emcee
+import numpy as np
+
+from pmleak.io.epanet import Node, Option, Project, library
+from pmleak.samplers.density import python_density
+from pmleak.samplers.scem_run import Settings, run_scem
+
+UPPER, SIGMA = 10.0, 0.1
+
+
+class EpanetDensity:
+    """The log posterior of k ~ Uniform(0, 10) with pressures in error by 0.1 m, for a file in L/s.
+
+    EPANET gets every advantage: it stays open, starts from its last solution, stops at its default accuracy,
+    and is not called for a proposal outside the prior.
+    """
+
+    def __init__(self, net, obs, candidates):
+        self.project = Project(net.inp)
+        self.project.call("setoption", Option.ACCURACY, 1e-3)
+        self.nodes = [int(node) + 1 for node in net.index("junction", candidates)]
+        self.sensors, self.readings = obs.position, obs.to_grid()
+        self.pressure = np.zeros((len(obs.times), len(net.nodes)))
+        self.rows = [ctypes.c_void_p(row.ctypes.data) for row in self.pressure]
+
+    def __call__(self, k):
+        values = k.tolist()
+        if min(values) < 0 or max(values) > UPPER:
+            return -np.inf
+        epanet, handle, clock = library(), self.project.handle, ctypes.byref(ctypes.c_long())
+        emitter, pressure = int(Node.EMITTER), int(Node.PRESSURE)
+        for node, value in zip(self.nodes, values, strict=True):
+            epanet.EN_setnodevalue(handle, node, emitter, ctypes.c_double(value))
+        epanet.EN_initH(handle, 0)
+        for row in self.rows:
+            epanet.EN_runH(handle, clock)
+            epanet.EN_getnodevalues(handle, pressure, row)
+            epanet.EN_nextH(handle, clock)
+        error = (self.pressure[:, self.sensors] - self.readings).ravel()
+        return -0.5 * error.dot(error) / SIGMA**2
+
+
+def scem_with_epanet(density, evaluations, seed):
+    """The settings of the thesis's Table 6.4, with the step 9 that converges. The first fifth is burn-in."""
+    n, q, thin = len(density.nodes), 5, 20
+    settings = Settings(
+        complexes=q,
+        complex_size=300,
+        length=evaluations // (q * thin),
+        thin=thin,
+        shuffle_every=10,
+        jump_rate=2.4 / np.sqrt(n),
+        threshold=1e7,
+    )
+    rng = np.random.default_rng(seed)
+    run = run_scem(python_density(density, n), lambda rng: rng.uniform(0, UPPER, n), settings, rng)
+    return run.points[:, settings.length // 5 :]
+
+
+def emcee_with_epanet(density, evaluations, seed):
+    """48 walkers with the stretch move, started near the posterior. The first fifth is burn-in."""
+    walkers, n = 48, len(density.nodes)
+    steps = evaluations // walkers
+    start = np.random.default_rng(seed).uniform(0, 0.5, (walkers, n))
+    sampler = emcee.EnsembleSampler(walkers, n, density)
+    state = np.random.MT19937(seed).state
+    sampler.run_mcmc(emcee.State(start, random_state=state), steps)
+    return sampler.get_chain(discard=steps // 5, thin=10).swapaxes(0, 1)

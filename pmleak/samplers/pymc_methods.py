@@ -70,6 +70,9 @@ def demetropolisz(
         "tune_drop_fraction": number_between("tune_drop_fraction", tune_drop_fraction, 0, 1),
     }
     lengths = {"draws": draws, "tune": tune, "chains": chains}
+    with quietly():
+        if not np.isfinite(model.compile_logp(mode="FAST_COMPILE")(model.initial_point(random_seed))):
+            raise impossible_start(model)
 
     def arguments() -> dict[str, Any]:
         return {"step": pm.DEMetropolisZ(model=model, **settings)}
@@ -82,6 +85,7 @@ class _Meter:
     """Sorts the time between PyMC's callbacks into compilation, tuning and sampling."""
 
     advance: Callable[[float], None]
+    chain_length: int
     last: float = field(default_factory=perf_counter)
     seconds: dict[str, float] = field(
         default_factory=lambda: {"compile_time": 0.0, "tuning_time": 0.0, "sampling_time": 0.0}
@@ -91,6 +95,8 @@ class _Meter:
     evaluations: int = 0
 
     def __call__(self, trace: Any, draw: Any) -> None:
+        if self.steps != draw.chain * self.chain_length + draw.draw_idx:
+            raise KeyboardInterrupt  # PyMC answers Ctrl-C by going on to the next chain.
         # Numba compiles during the first draw.
         phase = "compile_time" if draw.draw_idx == 0 else "tuning_time" if draw.tuning else "sampling_time"
         before, self.last = self.last, perf_counter()
@@ -109,8 +115,8 @@ def _run_steps(
     if show:
         announce_compiling()
     total = lengths["chains"] * (lengths["tune"] + lengths["draws"])
-    with progress_bar(f"Sampling with {label}", total, show) as advance, _quietly():
-        meter = _Meter(advance)
+    with progress_bar(f"Sampling with {label}", total, show) as advance, quietly():
+        meter = _Meter(advance, lengths["tune"] + lengths["draws"])
         try:
             idata = pm.sample(
                 **lengths,
@@ -128,9 +134,10 @@ def _run_steps(
                 PmleakError(f"{label} stopped: {error}") if meter.steps else impossible_start(model)
             ) from error
         except ValueError:
-            if 0 < meter.steps < total and not meter.kept:  # PyMC's answer to Ctrl-C during tuning
-                raise KeyboardInterrupt from None
-            raise
+            if not meter.steps or meter.kept:
+                raise
+        if not meter.kept:  # Ctrl-C came during tuning. PyMC then raises ValueError, or returns no draws.
+            raise KeyboardInterrupt
         advance(meter.steps)
     idata.posterior.attrs.update(
         meter.seconds,
@@ -141,80 +148,8 @@ def _run_steps(
     return idata
 
 
-def smc(
-    model: pm.Model,
-    *,
-    random_seed: int,
-    progressbar: bool,
-    draws: int = 2000,
-    chains: int = 4,
-    kernel: str = "IMH",
-    threshold: float = 0.5,
-    correlation_threshold: float = 0.01,
-) -> xr.DataTree:
-    """Run `pymc.sample_smc` with `draws` particles. Stages before the last count as tuning."""
-    one_of("kernel", kernel, ["IMH", "MH"])
-    settings = {
-        "threshold": number_between("threshold", threshold, 0, 1),
-        "correlation_threshold": number_between("correlation_threshold", correlation_threshold, 0, 1),
-    }
-    costs: dict[str, float] = {"tuning_time": 0, "sampling_time": 0, "density_evaluations": 0}
-    evidence: list[float] = []
-
-    class Metered(getattr(pm.smc, kernel)):  # type: ignore[misc]
-        likelihood_logp_func: Callable
-
-        def _initialize_kernel(self) -> None:
-            likelihood = self.likelihood_logp_func
-
-            def counted(point: np.ndarray) -> float:
-                costs["density_evaluations"] += 1
-                value = float(likelihood(point))
-                # PyMC lets one NaN spoil every weight, and 0 * -inf is NaN too.
-                return value if np.isfinite(value) else -1e300
-
-            counted.copy = likelihood.copy  # type: ignore[attr-defined]  # PyMC copies it for the next chain.
-            self.likelihood_logp_func = counted
-            super()._initialize_kernel()
-            if np.all(self.likelihood_logp == -1e300):
-                raise impossible_start(model)
-
-        def step(self) -> dict:
-            began = perf_counter()
-            stats = super().step()
-            costs["tuning_time" if self.beta < 1 else "sampling_time"] += perf_counter() - began
-            if self.beta == 1:
-                evidence.append(self.log_marginal_likelihood)
-                advance(len(evidence))
-            return stats
-
-    if progressbar:
-        announce_compiling()
-    began = perf_counter()
-    with progress_bar("Sampling with SMC", chains, progressbar) as advance, _quietly():
-        try:
-            idata = pm.sample_smc(
-                draws,
-                Metered,
-                model=model,
-                chains=chains,
-                cores=1,
-                random_seed=random_seed,
-                progressbar=False,
-                compute_convergence_checks=False,
-                **settings,
-            )
-        except (NotImplementedError, ValueError, np.linalg.LinAlgError) as error:
-            raise PmleakError(f"SMC stopped: {error}. It needs proper priors and enough draws.") from error
-    compile_time = perf_counter() - began - costs["tuning_time"] - costs["sampling_time"]
-    idata.posterior.attrs.update(costs, compile_time=compile_time, gradient_evaluations=0)
-    # PyMC's statistics by stage are ragged, which netCDF cannot hold.
-    idata["sample_stats"] = xr.Dataset({"log_marginal_likelihood": ("chain", evidence)})
-    return idata
-
-
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """Silence PyMC's log, and the overflows of proposals that are about to be rejected."""
     logger = logging.getLogger("pymc")
     level = logger.level

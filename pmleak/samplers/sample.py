@@ -13,8 +13,9 @@ from pmleak.samplers.arguments import Seed, check_model, one_of, seed_of, whole_
 from pmleak.samplers.diagnosis import diagnose
 from pmleak.samplers.least_squares import levenberg_marquardt
 from pmleak.samplers.nuts import nuts
-from pmleak.samplers.pymc_methods import demetropolisz, pymc_nuts, smc
+from pmleak.samplers.pymc_methods import demetropolisz, pymc_nuts
 from pmleak.samplers.scem import scem
+from pmleak.samplers.smc import smc
 from pmleak.samplers.trace import attach_data, build_trace, make_storable
 from pmleak.tensor.failures import failed_solves
 

@@ -31,7 +31,9 @@ def conjugate(model, random_seed, spread=1.0):
     y = y.get_value() if hasattr(y, "get_value") else y.data
     covariance = np.linalg.inv(DESIGN.T @ DESIGN / sigma**2 + np.eye(2) / 4)
     mean = covariance @ DESIGN.T @ y / sigma**2
-    return {"b": np.random.default_rng(random_seed).multivariate_normal(mean, spread**2 * covariance, (2, 1000))}
+    return {
+        "b": np.random.default_rng(random_seed).multivariate_normal(mean, spread**2 * covariance, (2, 1000))
+    }
 
 
 @pytest.fixture(scope="session")

@@ -26,7 +26,9 @@ def test_matches_scipy(model, floor):
     y = decay(TIMES, 3, 0.9, floor) + np.random.default_rng(1).normal(0, 0.05, 12)
     pm.set_data({"readings": y}, model=model)
     idata = pmleak.sample(model, "lm", random_seed=1, progressbar=False)
-    estimate, covariance = curve_fit(decay, TIMES, y, sigma=0.05, absolute_sigma=True, bounds=(0, 100))
+    estimate, covariance = curve_fit(
+        decay, TIMES, y, [1, 2, 1], sigma=0.05, absolute_sigma=True, bounds=(0, 100)
+    )
     np.testing.assert_allclose(idata["estimate"]["x"], estimate, atol=1e-4)
     np.testing.assert_allclose(idata["standard_error"]["x"], np.sqrt(np.diag(covariance)), rtol=1e-3)
     assert idata.posterior["x"].min() >= 0

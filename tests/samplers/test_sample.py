@@ -37,8 +37,11 @@ def no_compiler():
 
 
 @pytest.mark.parametrize("method", OPTIONS)
-def test_every_method_finds_the_exact_posterior_in_a_usable_form(regression, linear, method, tmp_path, no_compiler):
+def test_every_method_finds_the_exact_posterior_in_a_usable_form(
+    regression, linear, method, tmp_path, request
+):
     idata = sample(regression, method, **OPTIONS[method])
+    request.getfixturevalue("no_compiler")
     b, exact = idata.posterior["b"], linear.exact()
     assert np.all(np.abs(b.mean(["chain", "draw"]) - exact.mean) < 0.15 * exact.sd)
     np.testing.assert_allclose(b.std(["chain", "draw"]), exact.sd, rtol=0.1)
@@ -166,7 +169,9 @@ def test_failed_solves_are_counted_and_reported(regression, linear):
 
 def test_nuts_options_reach_nutpie_and_divergences_can_be_saved(regression, tmp_path):
     with pytest.warns(pmleak.PmleakWarning) as caught:
-        idata = sample(regression, max_energy_error=0.05, max_treedepth=2, initvals={"b": [1, 2]}, save_warmup=True)
+        idata = sample(
+            regression, max_energy_error=0.05, max_treedepth=2, initvals={"b": [1, 2]}, save_warmup=True
+        )
     assert "diverged" in str(caught[0].message)
     assert idata.sample_stats["depth"].max() == 2
     assert idata.warmup_posterior.sizes["draw"] > 0

@@ -43,12 +43,20 @@ def test_local_processes_give_the_same_fits_and_survive_a_killed_worker(regressi
 
 def test_a_dask_cluster_gives_the_same_fits_and_survives_a_killed_worker(regression, mortal, tmp_path):
     distributed = pytest.importorskip("distributed")
-    loopback = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **loopback) as cluster,
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, local_directory=tmp_path, **loopback
+        ) as cluster,
         distributed.Client(cluster) as client,
     ):
-        fits = sample_many(regression, mortal, seeds=SEEDS, executor=client, die=True, directory=tmp_path / "fits")
+        fits = sample_many(
+            regression, mortal, seeds=SEEDS, executor=client, die=True, directory=tmp_path / "fits"
+        )
     assert mortal.marker.exists()
     assert len(list((tmp_path / "fits").iterdir())) == 3
     assert_same(fits, sample_many(regression, mortal, seeds=SEEDS))
@@ -102,7 +110,11 @@ def test_a_job_that_always_kills_its_worker_fails_alone():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"executor": "dask"}, "executor must be"), ({"seeds": 51}, r"range\(51\)"), ({"seeds": []}, "nothing to fit")],
+    [
+        ({"executor": "dask"}, "executor must be"),
+        ({"seeds": 51}, r"range\(51\)"),
+        ({"seeds": []}, "nothing to fit"),
+    ],
 )
 def test_bad_arguments_are_named(regression, options, message):
     with pytest.raises(pmleak.PmleakError, match=message):

@@ -43,6 +43,7 @@ _HOME_OF = {
     "sample_many": "samplers.study",
     # Plots and result files
     # The papers' deterministic methods
+    "classical": "classical",
 }
 
 __all__ = list(_HOME_OF)

@@ -1,0 +1,179 @@
+"""The outflows at given leak junctions that reproduce the readings (Rostami and Darvishi)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from pmleak.classical.inputs import Noise, id_list, misfit_doubt
+from pmleak.classical.readings import prepare_readings, solve_with_outflow
+from pmleak.errors import PmleakError, SolveError, listing, unknown, warn
+from pmleak.hydraulics.system import System
+from pmleak.network.conditions import Conditions
+from pmleak.network.network import Floats, Ints, Network
+from pmleak.network.observations import Observations
+
+_MOST_STEPS = 60
+# As shares of the total demand: the step of a finite difference, and a change too small to matter
+_NUDGE, _SETTLED = 1e-5, 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class InverseSolution:
+    """Leaks at a set of junctions, and how well they explain the readings.
+
+    Attributes
+    ----------
+    junctions : tuple of str
+    flow, flow_sd : DataFrame, shape (time, junction)
+        Each leak's flow, and its standard deviation from sensor noise if these junctions are right, in L/s.
+    misfit : float
+        The sum of the squared residuals, each divided by its sensor's noise.
+    doubts : tuple of str
+        Reasons not to trust the result. Each was issued as a warning.
+    ranking : DataFrame
+        The sets of junctions that were tried, best first, with `junctions`, `misfit`, `flow` (the total,
+        averaged over times) and `trial` (the order in which they were tried).
+    """
+
+    junctions: tuple[str, ...]
+    flow: pd.DataFrame
+    flow_sd: pd.DataFrame
+    misfit: float
+    doubts: tuple[str, ...]
+    ranking: pd.DataFrame
+
+    def __str__(self) -> str:
+        flow, sd = self.flow.mean(), (self.flow_sd**2).sum() ** 0.5 / len(self.flow)
+        leaks = [f"Junction {name}: {flow[name]:.2f} ± {sd[name]:.2g} L/s" for name in self.junctions]
+        return "\n".join([*leaks, f"Misfit {self.misfit:.3g}", *self.doubts])
+
+
+class InverseProblem:
+    """A network and its readings, set up once for many trial sets of `size` junctions."""
+
+    def __init__(
+        self,
+        net: Network,
+        obs: Observations,
+        size: int,
+        fixed: Sequence[str] | None,
+        noise: Noise,
+        conditions: Conditions | None,
+    ) -> None:
+        obs, conditions, self.sd = prepare_readings(net, obs, conditions, noise)
+        self.net, self.obs, self.size = net, obs, size
+        labels = list(obs.labels) if fixed is None else id_list(fixed, "fixed")
+        for label in set(labels) - set(obs.labels):
+            raise unknown("sensor in fixed", label, obs.labels)
+        self.is_fixed = np.isin(obs.labels, labels) & ~np.isnan(obs.to_grid())
+        if (counts := self.is_fixed.sum(axis=1)).min() < size:
+            raise PmleakError(
+                f"{size} leaks need as many readings to fix them at every time, and there are {counts.min()} "
+                f"at {obs.times[counts.argmin()] / 3600:g} h."
+            )
+        self.freedom = len(obs) - size * len(obs.times)
+        # Each time is solved once as it is, and once more with each leak nudged.
+        rows = np.tile(np.arange(len(obs.times)), size + 1)
+        self.system = System(net, obs.times[rows], conditions.take(rows, len(obs.times)))
+        self.typical = max(np.abs(self.system.solve().demand).sum(axis=1).mean(), 1.0)
+        self.tried: dict[tuple[int, ...], tuple[float, Floats]] = {}
+
+    def linearise(self, at: Ints, flow: Floats) -> tuple[Floats, Floats]:
+        """Standard residuals (time, sensor) and their slopes (time, sensor, leak). NaN if a solve fails."""
+        obs, nudge = self.obs, _NUDGE * self.typical
+        outflow = np.zeros((self.size + 1, len(flow), len(self.net.junctions)))
+        outflow[:, :, at] = flow + nudge * np.eye(self.size + 1, self.size, -1)[:, None]
+        state = solve_with_outflow(self.system, np.vstack(list(outflow)), check=False)
+        grids = np.zeros((self.size + 1, *self.is_fixed.shape))
+        for grid, head, link_flow in zip(
+            grids, *(np.split(x, len(grids)) for x in (state.head, state.flow)), strict=True
+        ):
+            part = SimpleNamespace(time=obs.times, head=head, flow=link_flow)
+            grid[obs.snapshot, obs.sensor] = (obs.predict(part) - obs.values) / self.sd[obs.sensor]
+        return grids[0], np.moveaxis(grids[1:] - grids[0], 0, -1) / nudge
+
+    def misfit(self, trial: tuple[int, ...]) -> float:
+        """Solve for the outflows at these junctions by Gauss-Newton steps, once, and return the misfit."""
+        if trial not in self.tried:
+            self.tried[trial] = self._solve(np.array(trial))
+        return self.tried[trial][0]
+
+    def _solve(self, at: Ints) -> tuple[float, Floats]:
+        flow = np.zeros((len(self.is_fixed), self.size))
+        step, gain, cost, misfit = np.zeros_like(flow), 0.0, np.inf, np.inf
+        for _ in range(_MOST_STEPS):
+            residual, slopes = self.linearise(at, flow + step)
+            new_cost = np.sum(residual[self.is_fixed] ** 2)
+            if np.isfinite(slopes).all() and new_cost <= cost:
+                flow, cost, misfit = flow + step, new_cost, float(np.sum(residual**2))
+                # A leak never flows inward, so each step is a non-negative least-squares problem.
+                rows = zip(flow, residual, slopes, self.is_fixed, strict=True)
+                step = np.array([nnls(s[used], (s @ q - r)[used])[0] for q, r, s, used in rows]) - flow
+                step *= self.typical / max(np.abs(step).max(), self.typical)
+                gain = np.sum((slopes @ step[..., None])[self.is_fixed] ** 2)
+            else:
+                step, gain = step / 4, gain / 4
+            if np.abs(step).max() < _SETTLED * self.typical or gain < 1e-7 * cost:
+                break
+        return misfit, flow
+
+    def conclude(self, doubts: Sequence[str] = ()) -> InverseSolution:
+        """The best of the sets tried so far."""
+        rows = [
+            (tuple(self.net.junctions[i] for i in trial), misfit, flow.sum(axis=1).mean(), order)
+            for order, (trial, (misfit, flow)) in enumerate(self.tried.items(), 1)
+        ]
+        ranking = pd.DataFrame(rows, columns=["junctions", "misfit", "flow", "trial"])
+        ranking = ranking.sort_values("misfit", kind="stable", ignore_index=True)
+        best = min(self.tried, key=self.misfit)
+        (misfit, flow), names = self.tried[best], ranking["junctions"][0]
+        if not np.isfinite(misfit):
+            raise SolveError(f"The hydraulics have no solution with an outflow at {listing(names)}.")
+        slopes = self.linearise(np.array(best), flow)[1] * self.is_fixed[..., None]
+        _, strengths, directions = np.linalg.svd(slopes, full_matrices=False)
+        sd = np.linalg.norm(directions / np.maximum(strengths, 1e-12)[..., None], axis=1)
+
+        doubts = [*doubts, misfit_doubt(misfit, self.freedom)]
+        if (is_faint := flow.sum(axis=0) < 3 * np.linalg.norm(sd, axis=0)).any():
+            doubts.append(f"Noise alone could explain the flow at {listing(np.array(names)[is_faint])}.")
+        for doubt in filter(None, doubts):
+            warn(doubt)
+        index, columns = pd.Index(self.obs.times, name="time"), pd.Index(names, name="junction")
+        flows, sds = pd.DataFrame(flow, index, columns), pd.DataFrame(sd, index, columns)
+        return InverseSolution(names, flows, sds, misfit, tuple(filter(None, doubts)), ranking)
+
+
+def inverse_solution(
+    net: Network,
+    obs: Observations,
+    junctions: Sequence[str],
+    *,
+    fixed: Sequence[str] | None = None,
+    noise: Noise = None,
+    conditions: Conditions | None = None,
+) -> InverseSolution:
+    """Solve continuity and energy for the leak flows at `junctions`, at each time of the readings.
+
+    No leak law is assumed, and the network file is taken as exact.
+
+    Parameters
+    ----------
+    net : Network
+    obs : Observations
+    junctions : sequence of str
+    fixed : sequence of str, optional
+        The sensors that fix the flows, as ``kind:ID``; the rest only judge the fit. As many as there are
+        leaks are matched exactly, and more by least squares. By default all.
+    noise : mapping, optional
+        Standard deviations by kind of reading. By default 0.05 m, and 1% of each meter's largest reading.
+    conditions : Conditions, optional
+        At `obs.times`.
+    """
+    names = id_list(junctions, "junctions")
+    problem = InverseProblem(net, obs, len(names), fixed, noise, conditions)
+    problem.misfit(tuple(net.index("junction", names, "junctions")))
+    return problem.conclude()

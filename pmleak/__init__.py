@@ -31,6 +31,7 @@ _HOME_OF = {
     "PowerLeak": "hydraulics.laws",
     "PressureDriven": "hydraulics.laws",
     # Models and checks
+    "leak_model": "inference.model",
     # Locating leaks
     "Location": "inference.location.result",
     "ModelError": "inference.model_error",

@@ -1,0 +1,113 @@
+"""The noise of the readings: one observed variable for all kinds of sensor, so that LOO has one to work on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmleak.errors import PmleakError, listing, unknown
+from pmleak.inference.distributions import ExponentialPower, RoundedNormal, UnknownScale
+from pmleak.inference.priors import create_prior, fixed_value, is_fixed
+from pmleak.network.network import Floats
+from pmleak.network.observations import KINDS, Observations
+
+# Each likelihood, and the name of its shape parameter.
+SHAPE_OF = {"normal": None, "student-t": "nu", "exponential-power": "gamma", "integrated": "gamma"}
+# The default prior of a sigma is log-normal with this spread: 95% of it within a factor of 19 of its median.
+NOISE_SPREAD = 1.5
+_UNIT_OF = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "demand": "L/s", "velocity": "m/s"}
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A checked choice of likelihood."""
+
+    family: str
+    obs: Observations
+    kinds: list[str]  # Those that have readings
+    step: Floats  # The resolution of each reading; 0 where it is not rounded
+
+    @property
+    def prior_names(self) -> list[str]:
+        """The names that `priors` may hold for it."""
+        shape = SHAPE_OF[self.family]
+        return [f"sigma_{kind}" for kind in KINDS] + ([shape] if shape else [])
+
+    def create_sigma(self, priors: Mapping[str, Any], typical: Mapping[str, float]) -> Any:
+        """Add each kind's sigma to the current model, and return that of each reading."""
+        names = [f"sigma_{kind}" for kind in self.kinds]
+        if self.family == "integrated":
+            if given := [name for name in names if name in priors]:
+                raise PmleakError(
+                    f"likelihood='integrated' has no sigma. Remove {listing(given)} from priors."
+                )
+            return None
+        sigmas = [
+            create_prior(name, priors[name])
+            if name in priors
+            else pm.LogNormal(name, np.log(typical[kind]), NOISE_SPREAD)
+            for name, kind in zip(names, self.kinds, strict=True)
+        ]
+        if len(sigmas) == 1:
+            return sigmas[0]
+        return pt.stack(sigmas)[np.searchsorted(self.kinds, self.obs.kind)]
+
+    def observe(self, mu: Any, sigma: Any, priors: Mapping[str, Any]) -> None:
+        """Add the observed variable `y` to the current model."""
+        values = self.obs.values
+        observed = {"observed": values, "dims": "reading"}
+        if self.step.any():
+            RoundedNormal("y", mu, sigma, self.step, values, **observed)
+        elif self.family == "normal":
+            pm.Normal("y", mu, sigma, **observed)
+        elif self.family == "student-t":
+            nu = create_prior("nu", priors.get("nu", pm.Gamma.dist(2, 0.1)))
+            pm.StudentT("y", nu=nu, mu=mu, sigma=sigma, **observed)
+        elif self.family == "exponential-power":
+            # Towards -1 the density has walls, which no gradient sampler can follow.
+            gamma = create_prior("gamma", priors.get("gamma", pm.Uniform.dist(-0.5, 1)))
+            ExponentialPower("y", mu, sigma, gamma, **observed)
+        else:
+            if not is_fixed(gamma := priors.get("gamma", 0.0)):
+                raise PmleakError("likelihood='integrated' needs a number for priors['gamma'].")
+            member = self.obs.kind == np.array(self.kinds)[:, None]
+            UnknownScale("y", mu, 2 / (1 + fixed_value("gamma", gamma)), member, values, **observed)
+
+
+def read_likelihood(obs: Observations, family: str, resolution: Any) -> Likelihood:
+    """Interpret the `likelihood` and `resolution` arguments of `leak_model`."""
+    if not isinstance(family, str) or family not in SHAPE_OF:
+        raise unknown("likelihood", family, SHAPE_OF)
+    kinds, counts = np.unique(obs.kind, return_counts=True)
+    if family == "integrated" and (counts < 3).any():
+        raise PmleakError(
+            f"likelihood='integrated' needs at least 3 readings of each kind; {listing(kinds[counts < 3])} "
+            "has fewer."
+        )
+    step = _steps(obs, resolution)
+    if step.any() and family != "normal":
+        raise PmleakError(f"resolution needs likelihood='normal', not {family!r}.")
+    return Likelihood(family, obs, kinds.tolist(), step)
+
+
+def _steps(obs: Observations, resolution: Any) -> Floats:
+    step = np.zeros(len(obs))
+    if resolution is None:
+        return step
+    if not isinstance(resolution, Mapping):
+        if len({_UNIT_OF[kind] for kind, _ in obs.sensors}) > 1:
+            raise PmleakError(
+                "resolution: the readings differ in unit. Give it by kind, as in {'pressure': 0.5}."
+            )
+        resolution = dict.fromkeys(KINDS, resolution)
+    for kind, value in resolution.items():
+        if kind not in KINDS:
+            raise unknown("kind in resolution", kind, KINDS)
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+            raise PmleakError(f"resolution must be a number that is not negative, not {value!r}.")
+        step[obs.kind == kind] = value
+    return step

@@ -10,8 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.utils import rvs_in_graph
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pmleak.errors import PmleakError, unknown
 
@@ -57,7 +58,7 @@ def create_prior(name: str, prior: Any, dims: tuple[str, ...] = ()) -> Any:
     if not isinstance(variable, Variable):
         raise PmleakError(f"priors[{name!r}] returned {type(variable).__name__}, not a PyMC variable.")
     variable = pt.as_tensor(variable, allow_xtensor_conversion=True)
-    if any(rv not in model.basic_RVs and rv not in _inner_draws(model) for rv in rvs_in_graph(variable)):
+    if _has_unnamed_draws([variable], model.basic_RVs):
         raise PmleakError(
             f"priors[{name!r}] must create named variables, as in pm.HalfNormal(name, dims=dims)."
         )
@@ -105,7 +106,7 @@ def _resized(name: str, dist: Any, shape: tuple[int, ...]) -> Any:
     """A copy of a distribution, so that one object can serve as several priors."""
     if dist.owner is None or not isinstance(dist.owner.op, MeasurableOp):
         raise PmleakError(f"priors[{name!r}] is a tensor expression. It must be {_FORMS}.")
-    if getattr(dist.owner.op, "extended_signature", "") == "" and rvs_in_graph(dist.owner.inputs[2:]):
+    if isinstance(dist.owner.op, RandomVariable) and _has_unnamed_draws(dist.owner.inputs[2:], []):
         raise PmleakError(
             f"priors[{name!r}] has a random parameter. Write a hierarchical prior as a function "
             "(name, dims) -> variable."
@@ -133,9 +134,9 @@ def _call(name: str, prior: Any, dims: tuple[str, ...]) -> Any:
     return prior(name, dims)
 
 
-def _inner_draws(model: pm.Model) -> set[Any]:
-    """The unnamed distributions inside named ones, such as the components of a mixture."""
-    return rvs_in_graph([value for rv in model.basic_RVs for value in rv.owner.inputs])
+def _has_unnamed_draws(variables: list[Any], named: list[Any]) -> bool:
+    found = set(ancestors(variables, blockers=named)) - set(named)
+    return any(item.owner and isinstance(item.owner.op, MeasurableOp) for item in found)
 
 
 def _shape(variable: Any) -> tuple[int, ...]:

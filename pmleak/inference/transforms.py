@@ -102,7 +102,7 @@ def soften_bounds(k: Any, step: Floats) -> None:
     else:
         return
     del model.values_to_rvs[model.rvs_to_values[k]]
-    model.create_value_var(k, default_transform=transform, transform=None)
+    model.create_value_var(k, default_transform=None, transform=transform)
 
 
 def _constant(bound: Any) -> Floats | None:

@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, normal_lcdf
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.shape_utils import change_dist_size, implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -31,6 +32,42 @@ class _Distribution(Continuous):
     @classmethod
     def dist(cls, *parameters: Any, **options: Any) -> Any:
         return super().dist([pt.as_tensor(value).astype("float64") for value in parameters], **options)
+
+
+class StartedRV(SymbolicRandomVariable):
+    name = "started"
+    _print_name = ("Started", "\\operatorname{Started}")
+
+    @classmethod
+    def rv_op(cls, dist: Any, starts: Any, *, size: Any = None) -> Any:
+        if size is not None:
+            dist = change_dist_size(dist, size)
+        inner = [dist.type(), starts.type()]
+        return cls(inputs=inner, outputs=[inner[0].copy()], ndim_supp=0)(dist, starts)
+
+
+class Started(_Distribution):
+    """A distribution, unchanged but for where samplers start: at one of the rows of its second parameter.
+
+    PyMC's `initval` would do, but `compute_log_likelihood` refuses a model that has one.
+    """
+
+    rv_type = StartedRV
+    rv_op = StartedRV.rv_op
+
+    @staticmethod
+    def change_dist_size(rv: Any, new_size: Any, expand: bool) -> Any:
+        dist, starts = rv.owner.inputs
+        return StartedRV.rv_op(change_dist_size(dist, new_size, expand), starts)
+
+    @staticmethod
+    def support_point(rv: Any, dist: Any, starts: Any) -> Any:
+        rng = normalize_rng_param(None)
+        return starts[pt.random.integers(starts.shape[0], rng=rng, return_next_rng=True)[1]]
+
+    @staticmethod
+    def logp(value: Any, dist: Any, starts: Any) -> Any:
+        return pm.logp(dist, value, warn_rvs=False)
 
 
 class LogGammaRV(_Drawn):

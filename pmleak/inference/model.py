@@ -11,10 +11,11 @@ from pmleak.errors import PmleakError, unknown
 from pmleak.hydraulics.system import System
 from pmleak.inference.candidates import Candidates, read_candidates
 from pmleak.inference.likelihoods import read_likelihood
+from pmleak.inference.pilot import pilot_fit
 from pmleak.inference.priors import checked_priors, create_prior, fixed_value, is_fixed
-from pmleak.inference.scales import M_SPREAD, network_scales, smallest_felt_flow
+from pmleak.inference.scales import network_scales
 from pmleak.inference.setup import Setup, evidence_and_conditions
-from pmleak.inference.structures import STRUCTURES, create_k
+from pmleak.inference.structures import STRUCTURES, create_k, create_m
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Network
 from pmleak.network.observations import Observations
@@ -94,21 +95,14 @@ def leak_model(
 
     system = System(net, obs.times, conditions)
     scales = network_scales(system, sites)
-    step = smallest_felt_flow(
-        obs,
-        conditions,
-        sites,
-        scales,
-        uniform=leaks == "uniform",
-        beta=fixed.get("beta", 1.0),
-        noise={kind: fixed[f"sigma_{kind}"] for kind in noise.kinds if f"sigma_{kind}" in fixed},
-        rounding=noise.step,
+    pilot = pilot_fit(
+        obs, conditions, sites, scales, uniform=leaks == "uniform", fixed=fixed, rounding=noise.step
     )
 
     with pm.Model(coords={"candidate": sites.labels, "reading": np.arange(len(obs))}, model=None) as model:
         exponent = create_prior("beta", priors["beta"])
-        k = create_k(leaks, priors, fixed.get("beta", exponent), scales, step)
-        m = create_prior("m", priors["m"]) if "m" in priors else pm.LogNormal("m", 0.0, M_SPREAD)
+        k = create_k(leaks, priors, fixed.get("beta", exponent), scales, pilot)
+        m = create_m(priors, pilot)
         hydraulics = _further_inputs(inputs) | {"m": m, "extended": extended}
         hydraulics["leaks"] = [*sites.laws(k, exponent), *hydraulics["leaks"]]
         state = solve(net, obs.times, conditions=conditions, **hydraulics)

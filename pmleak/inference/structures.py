@@ -1,4 +1,4 @@
-"""The prior of the leak coefficients."""
+"""The priors of the leak coefficients and of the registration coefficient."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,39 +7,49 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmleak.inference.distributions import LogGamma
+from pmleak.inference.distributions import LogGamma, Started
+from pmleak.inference.pilot import Pilot
 from pmleak.inference.priors import create_prior
-from pmleak.inference.scales import Scales
-from pmleak.inference.transforms import SoftLog, soften_bounds
-from pmleak.network.network import Floats
+from pmleak.inference.scales import M_SPREAD, Scales
+from pmleak.inference.transforms import SoftLog, guide_sampler
 
 STRUCTURES = ("sparse", "independent", "uniform")
-# The Dirichlet concentration of the shares of leakage, summed over candidates. Less is sparser, and mixes worse.
-_CONCENTRATION = 1.0
+# The sparse prior expects this many leaks in each e-fold of size. Less is sparser, and mixes more slowly.
+_LEAKS_PER_E_FOLD = 0.12
+# The prior mean of uniform leakage, over the demand.
+_LEAKAGE_SHARE = 0.3
 # The width, in steps, over which a dry candidate's lower tail is spread for the sampler.
-_TAIL_WIDTH = 6.0
+_TAIL_WIDTH = 12.0
 
 
-def create_k(structure: str, priors: Mapping[str, Any], beta: Any, scales: Scales, step: Floats) -> Any:
-    """Add `k` to the current model. `step` is the smallest change of leak flow that the readings feel.
+def create_k(structure: str, priors: Mapping[str, Any], beta: Any, scales: Scales, pilot: Pilot) -> Any:
+    """Add `k` to the current model.
 
     The defaults are gamma priors on leak flow at the usual pressure, so they mean the same for every beta.
     """
     uniform, count = structure == "uniform", len(scales.pressure)
-    dims = () if uniform else ("candidate",)
+    dims, own = ((), 0) if uniform else (("candidate",), slice(-1))
     unit_flow = (scales.pressure**beta).sum() if uniform else scales.pressure**beta
-    step = step[0] if uniform else step
+    step, starts = pilot.step[own], pilot.starts[:, own]
     if "k" in priors:
         k = create_prior("k", priors["k"], dims)
-        if isinstance(unit_flow, np.ndarray | float):  # With beta random, log k is the straighter scale.
-            soften_bounds(k, step / unit_flow)
-        return k
+        # With beta random, log k is the straighter scale.
+        return guide_sampler(k, step / unit_flow, starts / unit_flow) if isinstance(beta, float) else k
     if structure == "sparse":
-        shape, scale = _CONCENTRATION / count, scales.leakage / _CONCENTRATION
+        shape, scale = _LEAKS_PER_E_FOLD / count, scales.demand
     else:
-        shape, scale = 1.0, scales.leakage / (1 if uniform else np.sqrt(count))
-    transform = SoftLog(step / scale, squeeze=max(1.0, 1 / (shape * _TAIL_WIDTH)))
-    log_k = LogGamma(
-        "log_k", shape, pt.log(scale / unit_flow), dims=dims or None, default_transform=transform
+        shape, scale = 1.0, _LEAKAGE_SHARE * scales.demand / (1 if uniform else np.sqrt(count))
+    log_k = Started(
+        "log_k",
+        LogGamma.dist(shape, pt.log(scale / unit_flow)),
+        pt.log(starts / unit_flow),
+        dims=dims or None,
+        default_transform=SoftLog(step / scale, squeeze=max(1.0, 1 / (shape * _TAIL_WIDTH))),
     )
     return pm.Deterministic("k", pt.exp(log_k), dims=dims or None)
+
+
+def create_m(priors: Mapping[str, Any], pilot: Pilot) -> Any:
+    """Add `m` to the current model."""
+    m = create_prior("m", priors.get("m", pm.LogNormal.dist(0.0, M_SPREAD)))
+    return guide_sampler(m, pilot.step[-1], np.median(pilot.starts[:, -1:], axis=0))

@@ -10,8 +10,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.exceptions import NotConstantValueError
 from pymc.logprob.transforms import IntervalTransform, LogTransform, Transform
+from pymc.pytensorf import constant_fold
+from pytensor.graph.traversal import ancestors
 
+from pmleak.inference.distributions import Started
 from pmleak.network.network import Floats
 
 # Below this, softplus(u) is exp(u) to double precision.
@@ -45,7 +49,7 @@ class SoftBounds(Transform):
 
 
 class SoftLog(Transform):
-    """``log k = log(step * softplus(u))`` for a `LogGamma` variable, with step a share of its scale.
+    """``log k = log(step * softplus(u))`` for a `Started` `LogGamma` variable, with step a share of its scale.
 
     A sparse prior spreads log k over a long lower tail, so u is z for positive z and `squeeze` times z far below
     zero, joined by a hyperbola.
@@ -58,14 +62,14 @@ class SoftLog(Transform):
         self.log_share, self.squeeze = np.log(share), squeeze
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        log_x = value - inputs[-1] - self.log_share
+        log_x = value - _log_scale(inputs) - self.log_share
         x = pt.exp(pt.maximum(log_x, _TAIL))
         u = pt.switch(log_x < _TAIL, log_x, x + pt.log1mexp(-x))
         root = np.sqrt(self.squeeze)
         return 2 * pt.sinh(pt.arcsinh(u / (2 * root)) + np.log(root))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return inputs[-1] + self.log_share + _log_softplus(self._squeezed(value)[0])
+        return _log_scale(inputs) + self.log_share + _log_softplus(self._squeezed(value)[0])
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         u, slope = self._squeezed(value)
@@ -83,33 +87,48 @@ def _log_softplus(u: Any) -> Any:
     return pt.log(pt.softplus(above)) + (u - above)
 
 
-def soften_bounds(k: Any, step: Floats) -> None:
-    """Give a free variable of the current model `SoftBounds` in place of PyMC's log or logit scale."""
+def _log_scale(inputs: tuple[Any, ...]) -> Any:
+    return inputs[0].owner.inputs[-1]
+
+
+def guide_sampler(variable: Any, step: Floats, starts: Floats) -> Any:
+    """Replace a new free variable of the current model by its like, with `SoftBounds` and these starts.
+
+    It must be one that the hydraulics rejects below zero, as that becomes a bound. A variable that others
+    already depend on, or that has an unusual transform or an initial value, is returned as it is.
+    """
     model = pm.modelcontext(None)
-    usual = model.rvs_to_transforms.get(k)
-    if isinstance(usual, LogTransform):
-        transform = SoftBounds(step)
-    elif isinstance(usual, IntervalTransform):
-        lower, upper = (_constant(bound) for bound in usual.args_fn(*k.owner.inputs))
-        if lower is None or not np.isfinite(lower).all():
-            return
-        if upper is None or np.isposinf(upper).all():
-            transform = SoftBounds(step, lower)
-        elif np.isfinite(upper).all():
-            transform = SoftBounds(np.minimum(step, (upper - lower) / 4), lower, upper)
-        else:
-            return
-    else:
-        return
-    del model.values_to_rvs[model.rvs_to_values[k]]
-    model.create_value_var(k, default_transform=None, transform=transform)
+    if variable not in model.free_RVs or (bounds := _bounds(model, variable)) is None:
+        return variable
+    others = [other for other in model.named_vars.values() if other is not variable]
+    if variable in ancestors(others) or model.rvs_to_initial_values[variable] is not None:
+        return variable
+    lower, upper = bounds
+    step = np.minimum(step, (upper - lower) / 4)
+    starts = np.clip(starts, lower + step / 10, upper - step / 10)
+    transform = SoftBounds(step, lower, upper if np.isfinite(upper).all() else None)
+
+    name, variable.name = variable.name, None
+    model.free_RVs.remove(variable)
+    del model.named_vars[name], model.rvs_to_transforms[variable], model.rvs_to_initial_values[variable]
+    del model.values_to_rvs[model.rvs_to_values.pop(variable)]
+    dims = model.named_vars_to_dims.pop(name, None)
+    return model.register_rv(Started.dist(variable, starts), name, dims=dims, default_transform=transform)
 
 
-def _constant(bound: Any) -> Floats | None:
-    """A bound as numbers, and NaN if it can change."""
-    if bound is None:
+def _bounds(model: pm.Model, variable: Any) -> tuple[Floats, Floats] | None:
+    """The bounds of a continuous, elementwise variable, if they are constants and the upper is all or none."""
+    usual = model.rvs_to_transforms[variable]
+    if variable.dtype != "float64" or getattr(variable.owner.op, "ndim_supp", None) != 0:
         return None
+    if not isinstance(usual, IntervalTransform):
+        is_plain = isinstance(usual, LogTransform) or variable.owner.op.name == "normal"
+        return (np.zeros(()), np.array(np.inf)) if is_plain else None
+    lower, upper = usual.args_fn(*variable.owner.inputs)
+    given = [pt.as_tensor(0.0 if lower is None else lower), pt.as_tensor(np.inf if upper is None else upper)]
     try:
-        return np.asarray(pm.pytensorf.constant_fold([pt.as_tensor(bound)])[0], dtype=float)
-    except pm.exceptions.NotConstantValueError:
-        return np.array(np.nan)
+        lower, upper = (np.asarray(bound, dtype=float) for bound in constant_fold(given))
+    except NotConstantValueError:
+        return None
+    lower = lower.clip(0)
+    return (lower, upper) if (upper > lower).all() and np.ptp(np.isfinite(upper) * 1) == 0 else None

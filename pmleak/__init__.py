@@ -35,6 +35,8 @@ _HOME_OF = {
     # Locating leaks
     "Location": "inference.location.result",
     "ModelError": "inference.model_error",
+    "SensorCheck": "inference.location.design",
+    "check_sensors": "inference.location.design",
     "locate": "inference.location.locate",
     # Samplers
     "calibrate": "samplers.calibration",

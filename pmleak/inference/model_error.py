@@ -40,7 +40,8 @@ class ModelError:
         Error in how far each pressure moves with the load, as a share of that. It stands for faults in the file
         that nothing else describes, such as a valve left shut.
     spread : float
-        The standard deviation of the logarithm of each size. Zero holds the sizes fixed.
+        The standard deviation of the logarithm of each size; 0.4 times this for `m` and `gain`.
+        Zero holds the sizes fixed.
     """
 
     demand: float = 0.1
@@ -94,6 +95,10 @@ def as_model_error(given: Any) -> ModelError:
     return ModelError(**given)
 
 
-def typical_sizes(error: ModelError) -> dict[str, float]:
-    """The sources that are switched on, and their sizes."""
-    return {name: float(size) for name, size in vars(error).items() if size and name != "spread"}
+def scale_priors(error: ModelError) -> dict[str, tuple[float, float]]:
+    """For each source that is switched on, its median size and the standard deviation of its logarithm."""
+    sizes = {name: float(size) for name, size in vars(error).items() if size and name != "spread"}
+    # Readings hardly constrain these two, and a long tail would let them stand in for a leak.
+    return {
+        name: (size, error.spread * (0.4 if name in ("m", "gain") else 1)) for name, size in sizes.items()
+    }

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmleak.errors import PmleakError
 from pmleak.hydraulics.system import System
-from pmleak.inference.model_error import KnownError, ModelError, as_model_error, typical_sizes
+from pmleak.inference.model_error import KnownError, ModelError, as_model_error, scale_priors
 from pmleak.inference.model_error_cells import Cells
 from pmleak.inference.model_error_terms import covariances, error_terms
 from pmleak.network.conditions import Conditions
@@ -67,18 +67,21 @@ def _random_covariance(
         )
     system = System(net, obs.times, conditions)
     cells, nominal = Cells(obs, obs.to_grid(), obs.times, np.arange(len(obs.times))), system.solve()
-    sizes = {name: size for name, size in typical_sizes(error).items() if name != "m"}  # The model has its own m.
+    priors = scale_priors(error)
+    priors.pop("m", None)  # The model has its own.
     terms = error_terms(cells, conditions, system.demand, cells.read(nominal))
-    parts = covariances(terms, cells, cells.sensitivities(nominal), sizes)
+    parts = covariances(terms, cells, cells.sensitivities(nominal), priors)
     width = len(obs.sensors)
     order = np.searchsorted(cells.group * width + cells.sensor, obs.snapshot * width + obs.sensor)
-    stacked = np.array([part[np.ix_(order, order)] for part in parts.values()]).reshape(-1, len(obs), len(obs))
-    medians = np.array([sizes[name] for name in parts])
+    stacked = np.array([part[np.ix_(order, order)] for part in parts.values()]).reshape(
+        -1, len(obs), len(obs)
+    )
+    medians, spreads = np.array([priors[name] for name in parts]).reshape(-1, 2).T
     typical = np.tensordot(medians**2, stacked, 1)
     if not (error.spread and parts):
         return pt.constant(typical), typical.diagonal()
     pm.modelcontext(None).add_coord("error_source", list(parts))
-    scale = pm.LogNormal("model_error_scale", np.log(medians), error.spread, dims="error_source")
+    scale = pm.LogNormal("model_error_scale", np.log(medians), spreads, dims="error_source")
     return (scale**2 @ stacked.reshape(len(parts), -1)).reshape(typical.shape), typical.diagonal()
 
 

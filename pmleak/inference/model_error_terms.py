@@ -41,11 +41,16 @@ def error_terms(cells: Cells, conditions: Conditions, demand: Floats, predicted:
     def steady(size: Floats) -> Floats:
         return np.broadcast_to(size, (groups, len(size))).astype(float)
 
-    pumps = steady(kind == "pump")  # The setting of a pump is its speed, unless its flow is given.
-    metered = np.zeros_like(pumps)
+    curves, metered = steady(kind == "pump"), []
     for pump, flow in conditions.series("pump_flow", groups).items():
         link = net.links.index(pump)
-        pumps[:, link], metered[:, link] = np.where(np.isnan(flow), 1.0, flow), np.nan_to_num(flow)
+        curves[:, link] = np.isnan(flow)
+        # An error in a given flow draws water from one end of the pump and adds it at the other.
+        ends = (np.arange(junctions) == net.start[link]).astype(float) - (
+            np.arange(junctions) == net.end[link]
+        )
+        size = np.outer(np.nan_to_num(flow), ends)
+        metered.append(Term("outflow", size, {"gain": "lasting", "meter_noise": "step"}, shared=True))
     read = steady(np.zeros(len(net.sources)))
     for name in "source_head", "tank_level":
         for source, value in conditions.series(name, groups).items():
@@ -66,8 +71,8 @@ def error_terms(cells: Cells, conditions: Conditions, demand: Floats, predicted:
         Term("source_head", read, {"offset": "lasting", "drift": "hours", "sigma_pressure": "step"}),
         Term("source_head", (1 - read) * np.isin(net.sources, list(net.tanks)), {"tank_level": "mixed"}),
         Term("setting", steady(np.isin(kind, ["prv", "psv", "pbv"])), heads),
-        Term("setting", pumps, {"gain": "lasting"}),
-        Term("setting", metered, {"meter_noise": "step"}),
+        Term("setting", curves, {"gain": "lasting"}),
+        *metered,
         Term("reading", steady(~is_meter), {"offset": "lasting", "drift": "hours"}),
         Term("reading", ~is_meter * (predicted - predicted.mean(axis=0)), {"swing": "lasting"}),
         Term("reading", predicted * is_meter, {"gain": "lasting"}),

@@ -20,8 +20,12 @@ from pmleak.inference.location.signatures import Signatures
 from pmleak.inference.model_error_terms import expected_errors
 from pmleak.network.network import Floats, Ints
 
-_MOST_ROUNDS, _SETTLED = 6, 0.5  # Rounds end when the log evidence moves by less than this
+_MOST_ROUNDS, _SETTLED = 7, 0.5  # Rounds end when the log evidence moves by less than this
 _SOLVED_FLOWS, _FEWEST_SOLVED = 800_000, 30  # Candidates × groups × links, for each leak in each round
+_SWING, _HOPELESS = (
+    3.0,
+    15.0,
+)  # In log evidence: a fall that calls for shorter steps, and a gap too wide to close
 _FEW_CELLS = 100
 _IMPOSSIBLE = 50.0  # The log penalty on a flow that the pressure cannot deliver, which is only known roughly
 _PLAUSIBLE, _NEGLIGIBLE = np.log(0.3), np.log(1e-3)  # Odds of a number of leaks against the best
@@ -72,48 +76,68 @@ def explain(
     problem: Problem, prior: LeakPrior, rng: np.random.Generator, report: Callable[[str, float], None]
 ) -> list[Explanation]:
     """One explanation for each number of leaks from zero, up to the most that is not negligible."""
-    report("Fitting the network without a leak", 0.1)
-    found = [_integrate(_settle(problem, prior, State(), None, rng), 0, rng)]
-    few_cells = len(problem.cells) <= _FEW_CELLS
-    for count in range(1, prior.most + 1):
-        report(f"Weighing {count} leak{'s' * (count > 1)}", 0.1 + 0.9 * count / (prior.most + 1))
+    report("Sizing the errors", 0.1)
+    nominal = _fit(problem, prior, State(), None)
+    report("Weighing one leak", 0.2)
+    # A fit without a leak may bend the network far out of shape, so this one starts from the file too.
+    start = _integrate(_rescale(_integrate(nominal, 1, rng, quick=True)), 1, rng, quick=True).best()
+    one = _integrate(_settle(problem, prior, start, None, rng), 1, rng)
+    report("Weighing no leak", 0.5)
+    start = _best_state(problem, _integrate(nominal, 0, rng, quick=True))
+    none = _settle(problem, prior, start, nominal.scales.mode, rng, rival=one.log_evidence)
+    found, few_cells = [_integrate(none, 0, rng), one], len(problem.cells) <= _FEW_CELLS
+    for count in range(2, prior.most + 1):
+        report(f"Weighing {count} leaks", 0.5 + 0.5 * (count - 1) / prior.most)
         before, best = found[-1], max(other.log_evidence for other in found)
         explanation = _integrate(before.fit, count, rng, before.best().leaks, quick=True)
-        if count > 1 and before.log_evidence > best + _PLAUSIBLE:
+        if before.log_evidence > best + _PLAUSIBLE:
             # Errors fitted to fewer leaks are inflated by the one that is missing, and would hide it.
             explanation = _integrate(_rescale(explanation), count, rng, explanation.best().leaks)
-        if count == 1 or explanation.log_evidence > best + (_NEGLIGIBLE if few_cells else _PLAUSIBLE):
+        if explanation.log_evidence > best + (_NEGLIGIBLE if few_cells else _PLAUSIBLE):
             fit = _settle(problem, prior, _best_state(problem, explanation), explanation.fit.scales.mode, rng)
             explanation = _integrate(fit, count, rng)
         found.append(explanation)
-        if count > 1 and explanation.log_evidence < best + _NEGLIGIBLE:
+        if explanation.log_evidence < best + _NEGLIGIBLE:
             break
     return found
 
 
 def _settle(
-    problem: Problem, prior: LeakPrior, state: State, log_scales: Floats | None, rng: np.random.Generator
+    problem: Problem,
+    prior: LeakPrior,
+    state: State,
+    log_scales: Floats | None,
+    rng: np.random.Generator,
+    rival: float = -np.inf,
 ) -> Fit:
-    """Linearise, fit the scales, solve the leading candidates, move to the best explanation, and repeat."""
-    seed, evidences = int(rng.integers(2**32)), [np.inf]
+    """Fit, move to the best explanation, and repeat until the evidence settles or cannot catch the rival's."""
+    seed, last, damping = int(rng.integers(2**32)), -np.inf, 0.0
     for _ in range(_MOST_ROUNDS):
-        about = linearise(problem, state)
-        state, covariance = about.state, problem.covariance(about.sensitivities)
-        start = log_scales if log_scales is not None and len(log_scales) == len(covariance.names) else None
-        free = about.tangent.slope[state.leaks].T * about.flows
-        scales = fit_scales(covariance, about.misfit, free, covariance.centre if start is None else start)
-        log_scales, factor = scales.mode, cholesky(covariance.at(scales.mode))
-        signatures = about.tangent
-        if len(state.leaks):
-            leading = _leading(problem, Search(signatures.whitened(factor), prior), about)
-            signatures = solve_candidates(problem, about, *leading)
-        fit = Fit(about, signatures, covariance, scales, Search(signatures.whitened(factor), prior))
+        fit = _fit(problem, prior, state, log_scales)
         rough = _integrate(fit, len(state.leaks), np.random.default_rng(seed), quick=True)
-        if abs(rough.log_evidence - evidences[-1]) < _SETTLED:
+        change, last, log_scales = rough.log_evidence - last, rough.log_evidence, fit.scales.mode
+        if abs(change) < _SETTLED or last + 3 * abs(change) < rival - _HOPELESS:
             return fit
-        evidences.append(rough.log_evidence)
-        state = _best_state(problem, rough)
-    return replace(fit, settled=abs(evidences[-1] - evidences[-2]) < 10 * _SETTLED)
+        if change < -_SWING:
+            damping = 0.5
+        state, before = _best_state(problem, rough), fit.about.state.errors
+        for name, error in before.items():
+            state.errors[name] += damping * (error - state.errors[name])
+    return replace(fit, settled=abs(change) < _SWING)
+
+
+def _fit(problem: Problem, prior: LeakPrior, state: State, log_scales: Floats | None) -> Fit:
+    """Linearise about a state, fit the scales there, and solve the leading candidates."""
+    about = linearise(problem, state)
+    covariance, signatures = problem.covariance(about.sensitivities), about.tangent
+    if log_scales is None or len(log_scales) != len(covariance.names):
+        log_scales = covariance.centre
+    scales = fit_scales(covariance, about.misfit, signatures.slope[state.leaks].T * about.flows, log_scales)
+    factor = cholesky(covariance.at(scales.mode))
+    if len(state.leaks):
+        leading = _leading(problem, Search(signatures.whitened(factor), prior), about)
+        signatures = solve_candidates(problem, about, *leading)
+    return Fit(about, signatures, covariance, scales, Search(signatures.whitened(factor), prior))
 
 
 def _rescale(explanation: Explanation) -> Fit:

@@ -13,13 +13,14 @@ from pmleak.inference.location.leak_prior import check_positive
 from pmleak.inference.location.periods import Periods
 from pmleak.inference.location.scales import Covariance
 from pmleak.inference.location.sites import Sites
-from pmleak.inference.model_error import ModelError, typical_sizes
+from pmleak.inference.model_error import ModelError, scale_priors
 from pmleak.inference.model_error_cells import Cells
 from pmleak.inference.model_error_terms import Term, covariances, error_terms
 from pmleak.network.network import Floats
 
 NOISE_UNITS = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "velocity": "m/s"}
 _NOISE_SPREAD = 1.5
+_SECOND_ORDER = 0.1  # As a share of the first-order effect of roughness
 _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01)
 _BATCH_FLOWS = 200_000  # Snapshots times links in one batch of hypotheses
 
@@ -83,7 +84,7 @@ class Problem:
     @cached_property
     def scale_priors(self) -> dict[str, tuple[float, float]]:
         """The median of each scale, and the standard deviation of its logarithm."""
-        priors = {name: (size, self.error.spread) for name, size in typical_sizes(self.error).items()}
+        priors = scale_priors(self.error)
         usual = {"level": 0.01} if self.periods.tank_area.any() else {}
         for kind, own in self._logged.items():
             reading = np.nanmean(np.abs(self.cells.grid[:, own]))
@@ -96,7 +97,7 @@ class Problem:
         return priors
 
     @cached_property
-    def _rounding(self) -> Floats:
+    def rounding(self) -> Floats:
         """The covariance that a coarse logger adds. Its error does not average out while its reading stands still."""
         cells = self.cells
         steps = np.zeros(len(cells.kind))
@@ -112,12 +113,26 @@ class Problem:
         lasting = (cells.sensor[:, None] == cells.sensor) * variance / overall[cells.sensor]
         return np.diag(variance / levels) + lasting
 
+    @cached_property
+    def _second_order(self) -> Floats:
+        """A variance for each cell that stands for what the linearisation leaves out.
+
+        Without it, exact readings would be fitted by detail that the linearisation makes up. It is the same
+        at every state, so that it favours none.
+        """
+        sensitivities, variance = self.cells.sensitivities(self.typical.nominal), np.zeros(len(self.cells))
+        for term in self.terms:
+            if "roughness" in term.memories:
+                variance += np.sum(term.loadings(self.cells, sensitivities) ** 2, axis=1)
+        return (_SECOND_ORDER * self.error.roughness) ** 2 * variance
+
     def covariance(self, sensitivities: dict[str, Floats]) -> Covariance:
         """The covariance of the cells, at the state where these sensitivities hold."""
         priors = self.scale_priors
         parts = covariances(self.terms, self.cells, sensitivities, priors)
         free = tuple(name for name in parts if priors[name][1])
-        fixed = self._rounding + sum(priors[name][0] ** 2 * parts[name] for name in parts if name not in free)
+        fixed = self.rounding + sum(priors[name][0] ** 2 * parts[name] for name in parts if name not in free)
+        fixed += np.diag(self._second_order)
         medians, spreads = np.array([priors[name] for name in free]).reshape(-1, 2).T
         stacked = np.array([parts[name] for name in free]).reshape(-1, *fixed.shape)
         return Covariance(free, stacked, fixed, np.log(medians), spreads)

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pmleak.errors import PmleakError, listing, unknown
 from pmleak.inference.distributions import ExponentialPower, RoundedNormal, UnknownScale
 from pmleak.inference.priors import create_prior, fixed_value, is_fixed
+from pmleak.inference.transforms import guide_sampler
 from pmleak.network.network import Floats
 from pmleak.network.observations import KINDS, Observations
 
@@ -37,8 +38,11 @@ class Likelihood:
         shape = SHAPE_OF[self.family]
         return [f"sigma_{kind}" for kind in KINDS] + ([shape] if shape else [])
 
-    def create_sigma(self, priors: Mapping[str, Any], typical: Mapping[str, float]) -> Any:
-        """Add each kind's sigma to the current model, and return that of each reading."""
+    def create_sigma(self, priors: Mapping[str, Any], typical: Mapping[str, float], rough: Mapping[str, float]) -> Any:
+        """Add each kind's sigma to the current model, and return that of each reading.
+
+        `typical` centres the default priors, and samplers start near `rough`.
+        """
         names = [f"sigma_{kind}" for kind in self.kinds]
         if self.family == "integrated":
             if given := [name for name in names if name in priors]:
@@ -46,12 +50,11 @@ class Likelihood:
                     f"likelihood='integrated' has no sigma. Remove {listing(given)} from priors."
                 )
             return None
-        sigmas = [
-            create_prior(name, priors[name])
-            if name in priors
-            else pm.LogNormal(name, np.log(typical[kind]), NOISE_SPREAD)
-            for name, kind in zip(names, self.kinds, strict=True)
-        ]
+        sigmas = []
+        for name, kind in zip(names, self.kinds, strict=True):
+            prior = priors.get(name, pm.LogNormal.dist(np.log(typical[kind]), NOISE_SPREAD))
+            # So long a step leaves sigma on the log scale.
+            sigmas.append(guide_sampler(create_prior(name, prior), 10 * rough[kind], [1.5 * rough[kind]]))
         if len(sigmas) == 1:
             return sigmas[0]
         return pt.stack(sigmas)[np.searchsorted(self.kinds, self.obs.kind)]

@@ -108,7 +108,7 @@ def leak_model(
         state = solve(net, obs.times, conditions=conditions, **hydraulics)
         _record_flows(state, sites, k, exponent, m, system.loading.hydrant)
 
-        mu, sigma = obs.predict(state), noise.create_sigma(priors, scales.noise)
+        mu, sigma = obs.predict(state), noise.create_sigma(priors, scales.noise, pilot.sigma)
         if model_error is not None and model_error is not False:
             from pmleak.inference.model_error_latent import add_model_error
 

@@ -15,7 +15,7 @@ from pmleak.inference.transforms import SoftLog, guide_sampler
 
 STRUCTURES = ("sparse", "independent", "uniform")
 # The sparse prior expects this many leaks in each e-fold of size. Less is sparser, and mixes more slowly.
-_LEAKS_PER_E_FOLD = 0.12
+_LEAKS_PER_E_FOLD = 0.15
 # The prior mean of uniform leakage, over the demand.
 _LEAKAGE_SHARE = 0.3
 # The width, in steps, over which a dry candidate's lower tail is spread for the sampler.
@@ -52,4 +52,4 @@ def create_k(structure: str, priors: Mapping[str, Any], beta: Any, scales: Scale
 def create_m(priors: Mapping[str, Any], pilot: Pilot) -> Any:
     """Add `m` to the current model."""
     m = create_prior("m", priors.get("m", pm.LogNormal.dist(0.0, M_SPREAD)))
-    return guide_sampler(m, pilot.step[-1], np.median(pilot.starts[:, -1:], axis=0))
+    return guide_sampler(m, pilot.step[-1], pilot.starts[:1, -1])

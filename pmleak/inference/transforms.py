@@ -91,10 +91,10 @@ def _log_scale(inputs: tuple[Any, ...]) -> Any:
     return inputs[0].owner.inputs[-1]
 
 
-def guide_sampler(variable: Any, step: Floats, starts: Floats) -> Any:
+def guide_sampler(variable: Any, step: Any, starts: Any) -> Any:
     """Replace a new free variable of the current model by its like, with `SoftBounds` and these starts.
 
-    It must be one that the hydraulics rejects below zero, as that becomes a bound. A variable that others
+    It must be one that the model rejects below zero, as that becomes a bound. A variable that others
     already depend on, or that has an unusual transform or an initial value, is returned as it is.
     """
     model = pm.modelcontext(None)

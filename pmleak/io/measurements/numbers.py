@@ -76,6 +76,13 @@ class Numbers:
             values[listed] = np.nan
         return values
 
+    def below_thousand(self, j: int) -> None:
+        """Say that the readings in column `j` cannot reach 1000, so that 58,155 shows a decimal comma."""
+        if not (shown := self._marks_shown(j)):
+            for mark in ".,":
+                if (found := matches(self._cells(j), _either_way(mark)) & ~self._typed(j)).any():
+                    shown[mark] = int(found.argmax())
+
     def report(self, empty: int) -> None:
         """Log the missing readings of the columns read, among them `empty` cells with nothing in them."""
         parts = [f"{n:,} {text!r}" for text, n in self._skipped.most_common()]

@@ -4,7 +4,9 @@ The yardstick is the model's first day without leaks, which costs the same howev
 tests allow for any day of the week, for a rough model and for a large leak.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
+from enum import IntEnum
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from pmleak.io.schedule import Schedule, run_schedule
 from pmleak.network.network import Floats, Network
 
 _STEP = 3600.0
+_ROUGHLY = 0.25  # The log of the ratio within which readings agree with the model
 _FLOW_UNITS = ("L/s", "m3/h", "gpm", "L/min", "m3/d", "ML/d", "MGD", "cfs", "m3/s", "L/h")
 _USUAL_UNITS = {
     "pressure": ("m", "bar", "psi", "kPa", "ft", "MPa", "mbar", "Pa"),
@@ -30,6 +33,12 @@ _USUAL_UNITS = {
 }
 
 
+class _Fit(IntEnum):
+    NEAR = 0
+    ODD = 1  # A leak or a poor model could explain it
+    FAR = 2
+
+
 def check_tracks(tracks: Sequence[Track], net: Network, timeline: Timeline, log: Log) -> None:
     """Log a doubt for each sensor that is far from the model or stuck."""
     hours = np.arange(0, min(max(track.time[-1] for track in tracks) + 1, DAY), _STEP)
@@ -39,11 +48,19 @@ def check_tracks(tracks: Sequence[Track], net: Network, timeline: Timeline, log:
         log.note(f"The readings were not compared with the model: {error}")
         return
     supply = max(float(net.demand(hours).clip(0).sum(axis=1).max()), float(np.abs(schedule.flow).max()))
+    # The model's value in the hour of the day of each reading
+    models = [_modelled(t, net, schedule, hours)[(t.time % DAY // _STEP).astype(int)] for t in tracks]
+    verdicts = [
+        _judge(t, model, supply, schedule.head.max(), net) for t, model in zip(tracks, models, strict=True)
+    ]
+    votes = defaultdict(list)
+    for track, (fit, _) in zip(tracks, verdicts, strict=True):
+        votes[track.origin, track.kind, track.size].append(fit > _Fit.NEAR)
     far = []
-    for track in tracks:
-        # The model's value in the hour of the day of each reading.
-        model = _modelled(track, net, schedule, hours)[(track.time % DAY // _STEP).astype(int)]
-        if problem := _misfit(track, model, supply, net):
+    for track, model, (fit, problem) in zip(tracks, models, verdicts, strict=True):
+        # One odd sensor may be beside a leak, while a wrong unit affects the others that share it too.
+        alike = votes[track.origin, track.kind, track.size]
+        if fit == _Fit.FAR or (fit == _Fit.ODD and np.mean(alike) > 0.5 and sum(alike) > track.is_flow):
             far.append(problem)
         else:
             _check_spikes(track, model, supply, net, timeline, log)
@@ -51,7 +68,7 @@ def check_tracks(tracks: Sequence[Track], net: Network, timeline: Timeline, log:
     if far:
         log.doubt(
             f"Readings are far from the model, so a unit, kind or sign is probably wrong: {listing(far, 4)}. "
-            "State the unit in the header, as in 'pressure:J1 [bar]', or with units= or sensors=."
+            "Check the unit in the header, as in 'pressure:J1 [bar]', or set it with units= or sensors=."
         )
 
 
@@ -75,27 +92,25 @@ def _level(values: Floats) -> float:
     return float(np.median(sizes[sizes >= 0.1 * np.quantile(sizes, 0.95)]))
 
 
-def _misfit(track: Track, model: Floats, supply: float, net: Network) -> str | None:
-    """A description of a sensor that no leak would put so far from the model."""
+def _judge(track: Track, model: Floats, supply: float, top_head: float, net: Network) -> tuple[_Fit, str]:
+    """How a sensor's usual reading fits the model, and a description of the difference."""
     read, expected = (_level(v) if track.is_flow else float(np.median(v)) for v in (track.values, model))
     unit, miss = _better_unit(track, read, expected, net)
+    name = f"{track.label} in {track.origin}"
     if track.is_flow:
         size = _area(track, net)
-        is_far = _flow_is_far(track.values * size, model * size, supply, miss < 0.25)
-        if not is_far and track.kind == "flow" and _is_reversed(track.values, model, supply):
-            return f"{track.label} in {track.origin} flows against the link's direction (scale -1 turns it)"
-    elif track.element in net.tanks:
-        tank, floor = net.tanks[track.element], (track.kind == "head") * net.elevation[track.position]
-        low, high = floor + tank.min_level, floor + tank.max_level
-        slack = 0.5 + 0.2 * (high - low)
-        is_far = not low - slack <= read <= high + slack
+        fit = _flow_fit(track.values * size, model * size, supply, miss)
+        if track.kind == "flow" and _is_reversed(track.values, model, supply):
+            return _Fit.FAR, f"{name} flows against the link's direction (a scale of -1 turns it)"
+    elif tank := net.tanks.get(track.element):
+        level = read - (track.kind == "head") * net.elevation[track.position]
+        slack = 0.5 + 0.2 * (tank.max_level - tank.min_level)
+        fit = _Fit.NEAR if tank.min_level - slack <= level <= tank.max_level + slack else _Fit.FAR
     else:
-        is_far = _pressure_is_far(track, read, model, net, miss)
-    if not is_far:
-        return None
+        fit = _pressure_fit(track, read, model, top_head, net, miss)
     si = "m/s" if track.kind == "velocity" else "L/s" if track.is_flow else "m"
-    hint = f" (they would agree in {unit})" if miss < 0.25 else ""
-    return f"{track.label} in {track.origin} reads {read:.3g} {si} where the model has {expected:.3g}{hint}"
+    hint = f" (they would agree in {unit})" if miss < _ROUGHLY else ""
+    return fit, f"{name} reads {read:.3g} {si} where the model has {expected:.3g}{hint}"
 
 
 def _better_unit(track: Track, read: float, expected: float, net: Network) -> tuple[str, float]:
@@ -108,30 +123,40 @@ def _better_unit(track: Track, read: float, expected: float, net: Network) -> tu
     return best, misses[best]
 
 
-def _pressure_is_far(track: Track, read: float, model: Floats, net: Network, miss: float) -> bool:
+def _pressure_fit(
+    track: Track, read: float, model: Floats, top_head: float, net: Network, miss: float
+) -> _Fit:
     floor = (track.kind == "head") * net.elevation[track.position]
     if net.node_kind[track.position] == "reservoir":
-        return bool(abs(read - np.median(model)) > 20 + 0.1 * abs(floor))
+        return _Fit.FAR if abs(read - np.median(model)) > 20 + 0.1 * abs(floor) else _Fit.NEAR
     read, low, high = read - floor, model.min() - floor, model.max() - floor
     if low < 0:  # The model itself is in doubt here.
-        return False
+        return _Fit.NEAR
+    is_high, is_low = read > max(1.25 * high, high + 8), read < min(0.75 * low, low - 5)
+    is_above_every_head = read > top_head - net.elevation[track.position] + 5
+    is_tiny = read < 0.15 * low and (read >= 0 or track.kind == "head")
+    if (is_high and (is_above_every_head or read > 2 * high + 10)) or (is_low and is_tiny):
+        return _Fit.FAR
     # A leak lowers the pressure, so a low reading needs more proof than a high one.
-    is_low = read < 0.35 * low or (miss < 0.02 and read < 0.75 * low)
-    return bool(read > max(1.3 * high, high + 8) or (is_low and read < low - 5))
+    return _Fit.ODD if is_high or (is_low and miss < (0.1 if read < 0.4 * low else 0.03)) else _Fit.NEAR
 
 
-def _flow_is_far(values: Floats, model: Floats, supply: float, fits_other_unit: bool) -> bool:
+def _flow_fit(values: Floats, model: Floats, supply: float, miss: float) -> _Fit:
     read, expected = _level(values), _level(model)
     if read > 2.5 * expected:
         if read - np.abs(model).max() > supply:  # A leak larger than all that the network carries
-            return True
+            return _Fit.FAR
         # A leak adds much the same flow at all hours, while a wrong unit multiplies the daily swing too.
         swings = swing(model) > 0.2 * expected and swing(values) * expected > 0.7 * read * swing(model)
-        return fits_other_unit and swings and expected > 0.02 * supply
+        if miss < _ROUGHLY and swings and expected > 0.02 * supply:
+            return _Fit.FAR
+        return _Fit.ODD if miss < _ROUGHLY else _Fit.NEAR
     # An idle meter shows zero, or noise on both sides of it.
     is_running = abs(values.mean()) > 0.8 * np.abs(values).mean() and np.median(np.abs(values)) > 0.5 * read
     is_small = read < 0.35 * expected and np.abs(values).max() < 0.35 * np.abs(model).max()
-    return bool(is_running and is_small and fits_other_unit and expected > 0.05 * supply)
+    if not (is_running and is_small and miss < _ROUGHLY):
+        return _Fit.NEAR
+    return _Fit.FAR if expected > 0.05 * supply else _Fit.ODD
 
 
 def _is_reversed(values: Floats, model: Floats, supply: float) -> bool:
@@ -149,6 +174,8 @@ def _check_spikes(
         wild = (track.values < min(floor, model.min()) - 15) | (
             track.values > floor + 3 * abs(model.max() - floor) + 50
         )
+        if model.min() - floor > 10 and np.median(track.values) - floor > 10:
+            wild |= track.values == track.shift  # A logger that drops out writes exactly zero.
     if wild.any():
         log.doubt(
             f"{track.origin}: {track.label} has {count(wild.sum(), 'reading')} far beyond anything in the "

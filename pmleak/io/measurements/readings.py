@@ -76,10 +76,13 @@ def read_table(table: Table, directory: Directory, options: Options, log: Log) -
     default = _default(table, options, log)
     times, zone = read_times(table, layout, numbers, options, directory.net.clock.start_clock, log)
     series, empty = [], 0
-    for j in layout.values:
-        groups = list(_sensors_in(table, layout, j, directory, default, log))
-        if not groups:
-            continue
+    columns = {j: list(_sensors_in(table, layout, j, directory, default, log)) for j in layout.values}
+    columns = {j: groups for j, groups in columns.items() if groups}
+    for j, groups in columns.items():
+        # No pressure or level is 1000 ft, m, psi or bar.
+        if all(s.kind in ("pressure", "level") and abs(s.size) > 0.25 for _, s, _ in groups):
+            numbers.below_thousand(j)
+    for j, groups in columns.items():
         used = np.zeros(len(table), dtype=bool)
         for _, _, rows in groups:
             used[rows] = True

@@ -27,8 +27,8 @@ def data_rows(table: Table, layout: Layout, log: Log) -> Table:
         log.note(f"{table.name}: skipped {count(repeated.sum(), 'repeated header row')}.")
     keep &= ~repeated
     if (remarks := keep & _remarks(table, layout)).any():
-        first = table.lines[remarks][0]
-        log.note(f"{table.name}: skipped {count(remarks.sum(), 'row')} of comments or totals, from {first}.")
+        first = table.where(remarks.argmax())
+        log.note(f"{first}: skipped {count(remarks.sum(), 'row')} of comments or totals, from this one.")
     header_width = max(j for j, label in enumerate(layout.labels) if label or j in layout.time) + 1
     table = table.take(keep & ~remarks)
     if not len(table):

@@ -150,6 +150,10 @@ class Directory:
                 f"Unknown sensor {name!r}. Did you mean {' or '.join(map(repr, alike))}? IDs are text, and "
                 f"spreadsheets drop zeros from them. {_MAP_IT.format(label)}"
             )
+        if inside := [word for word in re.split(r"[\s_:;,/-]+", name) if word in valid]:
+            raise PmleakError(
+                f"Unknown sensor {name!r}. Did you mean {inside[-1]!r}? {_MAP_IT.format(label)}"
+            )
         ordered = [each for each in dict.fromkeys(self.net.nodes + self.net.links) if each in valid]
         raise PmleakError(f"{unknown('sensor', name, ordered + sorted(self.unused))} {_MAP_IT.format(label)}")
 

@@ -111,6 +111,8 @@ def _frame_table(frame: pd.DataFrame, name: str) -> Table:
         header = " ".join(_text(word) for word in words if not str(word).startswith("Unnamed: ")).strip()
         if column.dtype.kind in "fiu":
             text, is_number = _number_cells(column.to_numpy(float, na_value=np.nan))
+        elif column.dtype == object:
+            text, is_number = _cells(column.to_numpy())
         else:
             codes, values = pd.factorize(column, use_na_sentinel=False)
             text, is_number = _cells(np.asarray(values, dtype=object))

@@ -208,7 +208,7 @@ def _check_midnight(table: Table, seconds: Floats, log: Log) -> None:
 
 def _snap(seconds: Floats) -> Floats:
     """Undo the rounding of times such as 0.0833 h, so that sensors logged together share a snapshot."""
-    for step, slack in (60, 0.5), (1, 0.05):
+    for step, slack in (60, 0.45), (1, 0.05):
         if (np.abs(seconds - (whole := np.rint(seconds / step) * step)) <= slack).all():
             return whole + 0.0
     return np.round(seconds, 3)

@@ -155,3 +155,8 @@ def test_workbook_limits(tmp_path, town, monkeypatch):
         archive.writestr("padding", bytes(2_000_000))
     with pytest.raises(PmleakError, match=r"unpacks to 2 MB. The limit is 1 MB"):
         pmleak.read_observations(path, town)
+
+
+def test_pressure_that_drops_out_to_zero(read):
+    with pytest.warns(PmleakWarning, match="1 reading far beyond anything in the model, first 0 at 1 h"):
+        read("hour,J1\n0,58\n1,0\n2,58.5\n")

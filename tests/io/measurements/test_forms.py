@@ -254,3 +254,12 @@ def test_log_that_opens_with_a_long_gap(read):
 def test_decimal_and_thousands_marks(read, cells, options, expected):
     obs = read(f"hour;flow:P5 [L/h]\n{cells}\n", **options)
     np.testing.assert_allclose(obs.values * 3600, expected)
+
+
+def test_pressures_show_the_decimal_mark_of_their_table(read):
+    assert list(read("hour\tP1\tJ1\n0\t21,500\t58,155\n").values) == [58.155, 21.5]
+
+
+def test_quoted_delimiter_and_line_numbers_below_a_cell_of_two_lines(read):
+    with pytest.raises(PmleakError, match="line 4, column 'J1': 'high' is not a number"):
+        read('"Works, north\nend"\nhour,J1\n0,high\n1,58\n')

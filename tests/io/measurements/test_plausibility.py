@@ -102,3 +102,9 @@ def test_stuck_sensor_in_a_model_without_patterns(make_town):
 )
 def test_constant_readings_that_are_not_stuck(town, columns):
     assert pmleak.read_observations(pd.DataFrame(columns), town).notes == ()
+
+
+def test_a_burst_that_takes_most_of_the_pressure_is_no_wrong_unit(town):
+    frame = logged(town, ["pressure:X"], k={"X": 21.0})
+    assert 10 < frame.iloc[:, 1].median() < 16  # From 58 m
+    assert pmleak.read_observations(frame, town).notes == ()

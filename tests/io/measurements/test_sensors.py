@@ -89,6 +89,7 @@ def test_kind_for_bare_ids(read, save, town):
     [
         ("X", "column 'X': 'X' is both a node and a link. Write 'pressure:X' or 'flow:X'"),
         ("J11", "column 'J11': Unknown sensor 'J11'. Did you mean 'J1'.*sensors="),
+        ("Node 7 (m)", "Unknown sensor 'Node 7'. Did you mean '7'"),
         ("07", "Did you mean '007' or '7'\\? IDs are text"),
         ("presure:J1", "Unknown kind 'presure'. Did you mean 'pressure'"),
         ("flow:J1", "Flow is measured at a link, and 'J1' is not one"),

@@ -43,6 +43,7 @@ def main():
     laws = {
         "fixed": None,
         "pressure-driven": pmleak.PressureDriven(0, 20),
+        "pressure-driven within 0.1 m": pmleak.PressureDriven(0, 0.1),
         "exponential": pmleak.ExponentialDemand(20),
     }
     print("| Network | Demand | Converged | Silent NaN |\n|---|---|---|---|")

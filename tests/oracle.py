@@ -51,6 +51,8 @@ def read_state(project, net):
         "pressure": head - net.elevation,
         "flow": project.values(Link.FLOW) * units.flow,
         "leak": project.values(Node.EMITTERFLOW)[:count] * units.flow,
+        "state": project.values(Link.STATE),
+        "setting": project.values(Link.SETTING),
         "demand": project.values(Node.DEMANDFLOW)[:count] * units.flow,
     }
 

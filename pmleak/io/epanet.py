@@ -71,6 +71,7 @@ class Project:
 
     def __init__(self, text: str, name: str = "The network") -> None:
         self.name, self._text = name, text
+        self._accuracies: tuple[float, ...] = _ACCURACIES
         # IDs are limited to 31 bytes, so use one byte for each letter where that is possible.
         try:
             self._encoding, content = "cp1252", text.encode("cp1252")
@@ -115,11 +116,12 @@ class Project:
         A loose accuracy would shift tank levels, and with them the moments at which controls act. Rounding
         keeps some networks from the tightest, so those get the first accuracy that they reach.
         """
-        for accuracy in _ACCURACIES:
+        for accuracy in self._accuracies:
             self.call("setoption", Option.ACCURACY, accuracy)
             code: int = library().EN_runH(self.handle, ctypes.byref(ctypes.c_long()))
             if code < _FIRST_ERROR and code not in _UNSETTLED:
                 return code
+            self._accuracies = _ACCURACIES[1:]  # What failed once would waste every later step's trials too.
         if code >= _FIRST_ERROR:
             hours = self.get("gettimeparam", "l", Time.HTIME) / 3600
             raise SolveError(f"{self.name}, at {hours:g} h: EPANET reports {_message(code)}.")

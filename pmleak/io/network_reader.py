@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pmleak.errors import PmleakError
+from pmleak.errors import PmleakError, listing, warn
 from pmleak.io.epanet import Count, Link, Node, Option, Project, Time
 from pmleak.io.text import decode, read_bytes
 from pmleak.io.units import FLOW_UNITS, FOOT, file_units
@@ -162,6 +162,12 @@ def _links(project: Project, units: FileUnits) -> dict[str, Any]:
             power[link] = rating * _HORSEPOWER / (_KW_PER_HORSEPOWER if is_metric else 1.0)
         elif kind in curve_of and (curve := project.get("getlinkvalue", "d", index, curve_of[kind])):
             curves[link] = _curve(project, curve) * (1.0 if kind == "pcv" else (units.flow, units.length))
+    if power and is_metric and _overstates_metric_power():
+        warn(
+            f"{project.name}: pumps {listing(power)} have a constant power in kW. EPANET 2.3 converts that unit "
+            "twice and gives them 34% more power than EPANET 2.2 does, and pmleak follows EPANET 2.3. For the "
+            f"stated power, multiply POWER by {_KW_PER_HORSEPOWER}."
+        )
     return {
         "links": ids,
         "link_kind": kinds,
@@ -179,6 +185,14 @@ def _links(project: Project, units: FileUnits) -> dict[str, Any]:
         "curves": curves,
         "power": power,
     }
+
+
+def _overstates_metric_power() -> bool:
+    """Whether the installed EPANET reads 1 kW as more than that."""
+    with Project(
+        "[JUNCTIONS]\nj 0\n[RESERVOIRS]\nr 0\n[PUMPS]\np r j POWER 1\n[OPTIONS]\nUNITS LPS\n"
+    ) as probe:
+        return bool(probe.get("getlinkvalue", "d", 1, Link.POWER) > 1.01)
 
 
 def _demands(project: Project, units: FileUnits) -> Demands:

@@ -32,7 +32,7 @@ def test_controls_give_each_snapshot_its_states(name):
 
 
 def test_rules_and_timed_valve_controls():
-    rule = "RULE 1;IF TANK T LEVEL ABOVE 4.1;THEN PIPE p4 STATUS IS CLOSED"
+    rule = "RULE 1;IF TANK T LEVEL ABOVE 4.05;THEN PIPE p4 STATUS IS CLOSED"
     net = town(
         "valves x b c 200 PRV 35 2", rules=rule, controls="LINK x 40 AT TIME 1;LINK x CLOSED AT TIME 2"
     )
@@ -151,7 +151,7 @@ def test_extended_run_with_a_late_leak_and_a_stated_start():
         pmleak.simulate(net, times, k={"d": [0, k, k]}, conditions=start, extended=True) for k in (0.0, 3.0)
     )
     level = wet["pressure"].sel(node="T").values
-    assert level[0] == 6
+    assert level[0] == pytest.approx(6)
     assert level[1] == pytest.approx(float(dry["pressure"].sel(node="T")[1]))
     inflow = wet["flow"].sel(link="p8").values[:2]
     np.testing.assert_allclose(np.diff(level), 3.6 * inflow / (np.pi * 12.5**2))

@@ -8,7 +8,7 @@ from pmleak.io.epanet import Link
 from tests.networks import ELEMENTS, TIMES, town
 from tests.oracle import epyt_network, run_epanet
 
-pytestmark = pytest.mark.filterwarnings("ignore:Negative pressure")
+pytestmark = pytest.mark.filterwarnings("ignore:Negative pressure", "ignore:.*constant power in kW")
 
 
 def assert_same(result, expected):

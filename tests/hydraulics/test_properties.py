@@ -76,7 +76,7 @@ def test_chained_valves_keep_continuity_where_epanet_does_not():
 
 
 @pytest.mark.parametrize(("headloss", "roughness"), [("H-W", 100), ("D-W", 0.3), ("C-M", 0.012)])
-def test_a_loop_without_flow_has_the_gradient_of_its_feed(headloss, roughness):
+def test_a_loop_without_flow_has_the_right_gradient(headloss, roughness):
     ends = ["R a", "a b", "b c", "c d", "d b"]
     pipes = ";".join(f"p{i} {pair} 300 150 {roughness}" for i, pair in enumerate(ends))
     options = f"Units LPS;Headloss {headloss}"
@@ -86,8 +86,11 @@ def test_a_loop_without_flow_has_the_gradient_of_its_feed(headloss, roughness):
     system = System(net)
     solution = system.solve()
     np.testing.assert_allclose(solution.flow[0], [9, 0, 0, 0, 0], atol=1e-3)
-    slope = (system.solve(demand={"a": 9.001}).head - system.solve(demand={"a": 8.999}).head)[0, 2] / 0.002
-    np.testing.assert_allclose(solution.pullback(head=np.eye(5)[2]).outflow[0], slope, rtol=5e-3)
+    up, down = (
+        [system.solve(demand=system.demand + h * row).head[0, 2] for row in np.eye(4)] for h in (1e-5, -1e-5)
+    )
+    slopes = np.subtract(up, down) / 2e-5
+    np.testing.assert_allclose(solution.pullback(head=np.eye(5)[2]).outflow[0], slopes, rtol=1e-4)
 
 
 @pytest.mark.parametrize("law", [None, pmleak.PressureDriven(0, 0.1), pmleak.ExponentialDemand(20)], ids=repr)

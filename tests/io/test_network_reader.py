@@ -33,16 +33,17 @@ def test_a_stated_encoding(tmp_path):
 
 
 def in_units(units, pressure_unit, gravity):
-    """One network with a PRV, an emitter, leakage, pressure-driven demand and a constant-power pump."""
+    """One network with a PRV, an emitter, leakage, pressure-driven demand and a pump."""
     flow = {"LPS": 1, "CMH": 3.6, "GPM": 15.850323, "MGD": 0.02282447}[units]
     is_us, psi = units in ("GPM", "MGD"), 0.4333 / 0.3048 * gravity
-    length, diameter, power, emitter = (1 / 0.3048, 1 / 25.4, 1 / 0.7457, psi) if is_us else (1, 1, 1, 1)
+    length, diameter, emitter = (1 / 0.3048, 1 / 25.4, psi) if is_us else (1, 1, 1)
     pressure = {"METERS": 1, "FEET": 1 / 0.3048, "PSI": psi, "KPA": 6.895 * psi, "BAR": 0.068948 * psi}
     pipe = f"{300 * length} {150 * diameter} {0.5 * length}"
     text = inp_text(
         junctions=";".join(f"{name} {5 * length} {4 * flow}" for name in "abcd"),
         reservoirs=f"R {20 * length}",
-        pumps=f"u R a POWER {8 * power}",
+        pumps="u R a HEAD lift",
+        curves=f"lift {15 * flow} {45 * length}",
         pipes=f"p a b {pipe};q c d {pipe}",
         valves=f"v b c {150 * diameter} PRV {22 * pressure[pressure_unit]}",
         emitters=f"d {0.05 * flow / emitter**1.2}",
@@ -63,6 +64,22 @@ def test_units(units, pressure, gravity):
     assert float(result["pressure"].sel(node="c")[0]) == pytest.approx(22)
     np.testing.assert_allclose(result["head"], plain["head"], atol=1e-4)
     np.testing.assert_allclose(result["head"], run_epanet(net).head, atol=2e-3)
+
+
+def test_constant_power_follows_epanet_and_its_metric_fault_is_reported():
+    def lift(units, demand):
+        net = parse_network(
+            inp_text(
+                junctions=f"j 0 {demand}", reservoirs="r 0", pumps="p r j POWER 1", options=f"Units {units}"
+            )
+        )
+        head = float(pmleak.simulate(net)["head"][0, 0])
+        assert head == pytest.approx(run_epanet(net).head[0, 0], rel=1e-4)
+        return head
+
+    assert lift("GPM", 158.503) == pytest.approx(745.7 / 9802 / 0.01, rel=1e-3)
+    with pytest.warns(pmleak.PmleakWarning, match="pumps p have a constant power in kW"):
+        assert lift("LPS", 10) == pytest.approx(1000 / 0.7457 / 9802 / 0.01, rel=1e-3)
 
 
 @pytest.mark.parametrize("default", ["Pattern day", "Pattern none", ""])

@@ -10,7 +10,7 @@ from pmleak.hydraulics.system import System
 from tests.networks import CHAINED_VALVES, ELEMENTS, TIMES, town
 from tests.oracle import epyt_network
 
-pytestmark = pytest.mark.filterwarnings("ignore:Negative pressure")
+pytestmark = pytest.mark.filterwarnings("ignore:Negative pressure", "ignore:.*constant power in kW")
 FIELDS = "head", "flow", "leak", "background", "demand"
 PYTHON = pytensor.compile.Mode(linker="py", optimizer=None)
 
@@ -115,7 +115,10 @@ def test_every_law(element, build, point):
 
 
 @pytest.mark.parametrize("name", ["three-point pump", "tank with a volume curve"])
-def test_extended_run(name):
+def test_extended_run(name, monkeypatch):
+    # Or the scan spends a minute compiling its step with Numba, and its loop with the C compiler.
+    monkeypatch.setattr(pytensor.config, "mode", PYTHON)
+    monkeypatch.setattr(pytensor.config, "cxx", "")
     net = town(**ELEMENTS[name])
     point = {"k": np.full(6, 0.2), "m": np.array(1.1), "source_head": System(net).source_head[0]}
     check_gradients(net, TIMES[1:], point, extended=True)

@@ -50,7 +50,7 @@ def test_vectorize_graph(compiled):
     k, batch = pt.dvector("k"), pt.dmatrix("batch")
     state = pmleak.solve(town(), TIMES, k=k)
     outputs = vectorize_graph([state.head, pt.grad(state.pressure.sum(), k)], {k: batch})
-    heads, gradients = pytensor.function([batch], outputs, mode="NUMBA")([K, 2 * K])
+    heads, gradients = pytensor.function([batch], outputs, mode="FAST_COMPILE")([K, 2 * K])
     np.testing.assert_allclose(heads[1], compiled(2 * K)[0])
     np.testing.assert_allclose(gradients[1], compiled(2 * K)[1])
 

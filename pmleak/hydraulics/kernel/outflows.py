@@ -181,9 +181,13 @@ def demand_tangent(problem: Problem, block: Block, junction: int, guarded: bool)
     share, slope = supplied_share(problem, block, junction, pressure)[:2]
     if guarded:
         expected = at_most((work.demand_base[junction] + work.demand_slope[junction] * pressure) / full, 1.0)
-        missed = (magnitude(share - expected) > _BAD_MISS * expected) & (expected > 0.0)
+        # A dry junction starts again near the foot of the law: jumping to full demand can cycle.
+        miss = magnitude(share - at_least(expected, 0.0))
+        missed = miss > _BAD_MISS * where(expected > 0.0, expected, 1.0)
         if flags(missed):
-            anchor = _pressure_for(problem, block, junction, at_most(at_least(expected, _TINY), 0.99))
+            anchor = _pressure_for(
+                problem, block, junction, where(expected > 0.0, at_most(expected, 0.99), 0.05)
+            )
             anchor = where(missed, anchor, pressure)
             share, slope = supplied_share(problem, block, junction, anchor)[:2]
             share += slope * (pressure - anchor)

@@ -45,6 +45,16 @@ _HOME_OF = {
     "sample": "samplers.sample",
     "sample_many": "samplers.study",
     # Plots and result files
+    "plot_checks": "report.check_plots",
+    "plot_convergence": "report.sampler_plots",
+    "plot_location": "report.location_map",
+    "plot_m_leakage": "report.posterior_plots",
+    "plot_marginals": "report.sampler_plots",
+    "plot_network": "report.network_map",
+    "plot_prior_posterior": "report.posterior_plots",
+    "plot_ranks": "report.sampler_plots",
+    "plot_water_balance": "report.posterior_plots",
+    "save_posterior": "report.posterior_file",
     # The papers' deterministic methods
     "classical": "classical",
 }

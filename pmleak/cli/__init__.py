@@ -1,1 +1,5 @@
-"""The command line: arguments, the settings file, progress and exit codes."""
+"""The command line."""
+
+from pmleak.cli.app import main
+
+__all__ = ["main"]

@@ -1,1 +1,1 @@
-"""Plots, the HTML report and result files."""
+"""Plots, the HTML reports and the result files."""

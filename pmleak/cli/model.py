@@ -1,0 +1,75 @@
+"""From the settings to a PyMC model. Whatever can be checked before PyMC loads is checked first."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import pmleak
+from pmleak.cli.run import Run
+from pmleak.cli.settings import defaults_of
+from pmleak.cli.terminal import tell
+from pmleak.errors import PmleakError
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+# Sampling every candidate is known to fail at 268 of them. Well before that, it is slow and mixes badly.
+MOST_CANDIDATES = 60
+
+
+def too_many(run: Run) -> str:
+    """Check the candidates. If they are a whole large network, say why it cannot be sampled."""
+    from pmleak.inference.candidates import read_candidates
+
+    candidates = run.settings.get("model.candidates")
+    count = len(read_candidates(run.net, candidates))
+    if count <= MOST_CANDIDATES or run.settings.get("model.leaks") == "uniform":
+        return ""
+    reason = (
+        f"Sampling a leak at each of {count:,} candidates does not converge, and can rank the true one far down. "
+        "To search a network of this size, use pmleak locate."
+    )
+    if isinstance(candidates, list):  # The user's own list is theirs to try.
+        tell(reason, "yellow")
+        return ""
+    return reason
+
+
+def build_model(run: Run) -> "pm.Model":
+    """The model that the settings describe."""
+    tell("Loading PyMC and building the model.")
+    run.adopt_defaults("model", pmleak.leak_model)
+    return pmleak.leak_model(
+        run.net, run.obs, priors=priors(run), conditions=run.conditions, **run.options("model")
+    )
+
+
+def priors(run: Run) -> dict[str, Any]:
+    """The [priors] table as numbers and distributions. The schema has vetted every name in it."""
+    import pymc as pm
+
+    made = run.options("priors")
+    for name, prior in made.items():
+        if isinstance(prior, dict):
+            distribution = getattr(pm, prior.pop("dist"))
+            try:
+                made[name] = distribution.dist(
+                    **{key: np.asarray(value, float) for key, value in prior.items()}
+                )
+            except (TypeError, ValueError) as error:
+                raise PmleakError(f"priors.{name}: {error}") from None
+    return made
+
+
+def sampler_options(run: Run, method: str) -> dict[str, Any]:
+    """The lengths in [sampler] and a method's own options. The method's defaults join the settings."""
+    from pmleak.samplers.sample import METHODS
+
+    lengths = {
+        key: value for key, value in run.options("sampler").items() if key in ("draws", "tune", "chains")
+    }
+    given = run.settings.get("sampler.options", {})
+    own = given.get(method, {})
+    defaults = {key: value for key, value in defaults_of(METHODS[method]).items() if key not in lengths}
+    run.settings["sampler.options"] = given | {method: defaults | own}
+    return defaults | lengths | own

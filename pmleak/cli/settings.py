@@ -1,0 +1,99 @@
+"""The run file: all the settings of one run, as TOML. It is data, and nothing in it is evaluated."""
+
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from pmleak.cli.schema import check
+from pmleak.errors import PmleakError
+from pmleak.io.text import decode, read_bytes
+
+FORMAT = 1
+_MAX_BYTES = 20_000_000
+_HEADER = "# The settings of this run. Give this file to --config to repeat it.\n"
+
+# Values by dotted name, such as "model.beta". Files are Paths, relative to the working directory.
+type Settings = dict[str, Any]
+_FILES = ("network", "observations", "baseline.observations")
+
+
+def load_settings(path: Path) -> Settings:
+    """Read and check a run file. The files that it names are relative to its own folder."""
+    text = decode(read_bytes(path, _MAX_BYTES), str(path))
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = " Write file names with /, or in 'single quotes'." if "\\" in text else ""
+        raise PmleakError(f"{path} is not valid TOML: {error}.{hint}") from None
+    if isinstance(tables.get("format"), int) and tables["format"] > FORMAT:
+        raise PmleakError(
+            f"{path} has format {tables['format']}, and this pmleak reads {FORMAT}. Upgrade pmleak."
+        )
+    try:
+        check(tables)
+    except PmleakError as error:
+        raise PmleakError(f"{path}: {error}") from None
+
+    settings: Settings = {}
+    for name, value in tables.items():
+        settings |= (
+            {f"{name}.{key}": item for key, item in value.items()}
+            if isinstance(value, dict)
+            else {name: value}
+        )
+    for name in settings.keys() & _FILES:
+        names = settings[name] if isinstance(settings[name], list) else [settings[name]]
+        files = [path.parent / os.path.expanduser(file) for file in names]
+        settings[name] = files[0] if name == "network" else files
+    settings.pop("format", None)
+    return settings
+
+
+def override(settings: Settings, flags: Mapping[str, Any]) -> Settings:
+    """Put the flags that were given in place of the file's values."""
+    given = {name: value for name, value in flags.items() if value is not None and value != []}
+    check(_nested({name: value for name, value in given.items() if name not in _FILES}))
+    return settings | given
+
+
+def dump_settings(settings: Settings, folder: Path) -> str:
+    """The text of a run file to be kept in `folder`."""
+
+    def locate(file: Path) -> str:
+        # Inputs beside the results usually move with them. Others stay where they are.
+        file, home = file.resolve(), folder.resolve()
+        return (file.relative_to(home, walk_up=True) if file.is_relative_to(home.parent) else file).as_posix()
+
+    stored = {"format": FORMAT} | settings
+    for name in stored.keys() & _FILES:
+        stored[name] = locate(settings[name]) if name == "network" else [locate(f) for f in settings[name]]
+    return _HEADER + tomli_w.dumps(_nested(stored))
+
+
+def table(settings: Settings, name: str) -> dict[str, Any]:
+    """A copy of one table of the settings."""
+    prefix = f"{name}."
+    return deepcopy({key.removeprefix(prefix): v for key, v in settings.items() if key.startswith(prefix)})
+
+
+def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """A function's plain defaults. Saved with a run, they outlast a change of default."""
+    parameters = inspect.signature(function).parameters.values()
+    return {item.name: item.default for item in parameters if isinstance(item.default, int | float | str)}
+
+
+def _nested(settings: Settings) -> dict[str, Any]:
+    tables: dict[str, Any] = {}
+    for name, value in settings.items():
+        home, dot, key = name.partition(".")
+        if dot:
+            tables.setdefault(home, {})[key] = value
+        else:
+            tables[name] = value
+    return tables

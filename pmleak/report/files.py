@@ -1,0 +1,141 @@
+"""Writing result files: never half a file, and never over an earlier result unasked."""
+
+import hashlib
+import os
+import platform
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import PackageNotFoundError, version
+from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory, TemporaryFile
+
+from pmleak.errors import PmleakError, listing, warn
+
+# Every file that any command writes. A folder that holds one of them holds a result.
+RESULT_FILES = (
+    "report.html",
+    "posterior.nc",
+    "summary.csv",
+    "fitted.inp",
+    "map.png",
+    "locations.csv",
+    "locations.xlsx",
+    "locations.geojson",
+    "comparison.csv",
+    "marginals.png",
+    "convergence.png",
+    "detectable.csv",
+    "additions.csv",
+)
+RUN_FILE = "run.toml"
+_PACKAGES = ("pmleak", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy", "xarray", "epyt")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Give a temporary path to write to, which takes the place of `path` only once it is complete."""
+    try:
+        with TemporaryDirectory(dir=path.parent, prefix=".pmleak-") as folder:
+            draft = Path(folder, path.name)
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(path)
+    except OSError as error:
+        raise PmleakError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def results_in(folder: Path) -> list[Path]:
+    """The files of an earlier result that a folder holds."""
+    paths = [folder / name for name in (*RESULT_FILES, RUN_FILE)] + sorted(folder.glob("posterior-*.nc"))
+    return [path for path in paths if os.path.lexists(path)]
+
+
+def free_folder(folder: Path) -> Path:
+    """`folder` if it holds no result, or else the first of folder-2, folder-3, ... that holds none."""
+    if not results_in(folder):
+        return folder
+    folder = folder.resolve()
+    numbered = (folder.with_name(f"{folder.name}-{number}") for number in count(2))
+    return next(path for path in numbered if not results_in(path))
+
+
+class ResultFolder:
+    """The folder of one run. Making it checks that the run can be saved there, and changes nothing yet.
+
+    Parameters
+    ----------
+    path : Path
+    overwrite : bool
+        Whether an earlier result may go. It stays until the first new file is complete, and then goes as a
+        whole, so the folder never mixes two runs.
+    inputs : iterable of Path
+        Files that the run reads, which are never replaced.
+    """
+
+    def __init__(self, path: Path, *, overwrite: bool = False, inputs: Iterable[Path] = ()) -> None:
+        self.path, self.overwrite = path, overwrite
+        self.written: list[str] = []
+        try:
+            nearest = next(folder for folder in (path, *path.absolute().parents) if os.path.lexists(folder))
+            if not nearest.is_dir():
+                raise PmleakError(f"--out: {nearest} is a file, not a folder.")
+            TemporaryFile(dir=nearest).close()
+            earlier = results_in(path)
+        except OSError as error:
+            raise PmleakError(f"--out: cannot write in {path}: {error.strerror}.") from None
+        read = {file.resolve() for file in inputs}
+        for file in earlier:
+            if file.resolve() in read or file.is_dir():
+                what = "a folder" if file.is_dir() else "an input of this run"
+                raise PmleakError(f"--out: {file} is {what} and has a result's name. Choose another folder.")
+        if earlier and not overwrite:
+            raise PmleakError(
+                f"{path} already holds {listing((file.name for file in earlier), 3)}. "
+                "Choose another --out, or add --overwrite to replace that result."
+            )
+
+    @contextmanager
+    def file(self, name: str) -> Iterator[Path]:
+        """A temporary path that becomes the file `name` when the block ends without an error."""
+        if not self.written:
+            self._claim()
+        with atomic(self.path / name) as draft:
+            yield draft
+            if not self.written:
+                for earlier in results_in(self.path):
+                    earlier.unlink()
+        self.written.append(name)
+
+    def write(self, name: str, content: str | bytes) -> None:
+        """Write a whole file. Text is written as UTF-8."""
+        with self.file(name) as draft:
+            draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+
+    def _claim(self) -> None:
+        if not self.overwrite and (free := free_folder(self.path)) != self.path:
+            warn(f"Another run has written to {self.path} meanwhile, so this result goes to {free}.")
+            self.path = free
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise PmleakError(f"Cannot make the folder {self.path}: {error.strerror}.") from None
+
+
+def package_versions() -> dict[str, str]:
+    """The versions of Python and of the packages that a result depends on."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    return versions
+
+
+def sha256(path: str | os.PathLike[str]) -> str:
+    """The SHA-256 of a file, as hexadecimal text."""
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise PmleakError(f"Cannot read {path}: {error.strerror}.") from None

@@ -1,0 +1,217 @@
+"""The report of `pmleak fit`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from pmleak.inference.setup import Setup
+from pmleak.network.network import Floats
+from pmleak.network.observations import Observations
+from pmleak.report.check_plots import plot_checks
+from pmleak.report.fit_finding import estimate, leaks_in_words, p_largest
+from pmleak.report.network_map import plot_network
+from pmleak.report.page import Page, Section
+from pmleak.report.posterior_plots import (
+    INTERVAL,
+    MOST_PANELS,
+    draws_of,
+    plot_m_leakage,
+    plot_prior_posterior,
+    plot_water_balance,
+)
+from pmleak.report.text import number, percent
+from pmleak.samplers.diagnosis import Diagnosis, scalar_draws
+
+if TYPE_CHECKING:
+    from pmleak.inference.checks import FitCheck
+    from pmleak.inference.location.result import Location
+
+_LITTLE_LEARNT = 0.7  # Posterior over prior standard deviation
+_CONFOUNDED = 0.9  # Correlation of m with leakage
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A sampled leak model. `check` is None if it did not run, and `search` is the source of a shortlist."""
+
+    setup: Setup
+    obs: Observations
+    idata: xr.DataTree
+    diagnosis: Diagnosis
+    check: "FitCheck | None" = None
+    search: "Location | None" = None
+
+    @property
+    def flow(self) -> Floats:
+        """Draws of each candidate's leak in L/s, shape (draw, candidate)."""
+        return draws_of(self.idata, "leak_flow").reshape(-1, len(self.setup.candidates))
+
+    def values(self, name: str) -> Floats:
+        """A parameter's draws with shape (draw, element), whether it is random or held fixed."""
+        if name in self.idata.posterior:
+            return draws_of(self.idata, name).reshape(len(self.flow), -1)
+        return np.tile(self.idata["constant_data"][name].values.ravel(), (len(self.flow), 1))
+
+
+def summary_table(fit: Fit) -> pd.DataFrame:
+    """summary.csv: a row for each parameter and derived flow."""
+    table = fit.diagnosis.table
+    draws = {label: values for label, values in scalar_draws(fit.idata).items() if _is_shown(label)}
+    ranges = [np.quantile(values, [INTERVAL[0], 0.5, INTERVAL[1]]) for values in draws.values()]
+    spread = pd.DataFrame(ranges, list(draws), ["q2.5", "median", "q97.5"])
+    return table[["mean", "sd"]].join(spread, how="inner").join(table.iloc[:, 2:]).rename_axis("parameter")
+
+
+def _is_shown(label: str) -> bool:
+    return not label.startswith(("log_k", "loo_", "model_error_latent"))
+
+
+def leak_map(fit: Fit) -> Figure:
+    """The mean leak flows. Where junctions and pipes are mixed, a pipe's flow is shared between its ends."""
+    net, sites, flow = fit.setup.net, fit.setup.candidates, fit.flow.mean(axis=0)
+    if pipes := bool(sites.is_pipe.all()):
+        values = pd.Series(flow, sites.ids)
+    else:
+        values = (
+            pd.Series(np.tile(flow / 2, 2), np.array(net.nodes)[sites.ends.ravel()]).groupby(level=0).sum()
+        )
+    return plot_network(net, values, sensors=fit.obs, label="mean leak flow (L/s)", pipes=pipes)
+
+
+def fit_page(fit: Fit, picture: Figure, warnings: Sequence[str]) -> Page:
+    """Say what the fit found, and give every reason to doubt it."""
+    doubts = list(dict.fromkeys([*_doubts(fit), *warnings]))
+    leaks, diagnosis = _leak_table(fit), fit.diagnosis
+    return Page(
+        title="Leak estimate",
+        finding=_finding(fit),
+        doubts=doubts,
+        assurance=(
+            f"The sampler converged (R-hat at most {diagnosis.r_hat:.3f}, at least "
+            f"{min(diagnosis.ess_bulk, diagnosis.ess_tail):,.0f} effective draws), and the fitted model "
+            "reproduces the readings."
+        ),
+        limits=list(_limits(fit)),
+        table=leaks.head(6),
+        sections=[
+            Section("Map", "The posterior mean of each candidate's leak.", picture),
+            Section(
+                "Leaks", "Flows are means over the readings. The leak is k × pressure^beta.", table=leaks
+            ),
+            *_estimates(fit),
+            *_checks(fit),
+        ],
+    )
+
+
+def _finding(fit: Fit) -> str:
+    sites = fit.setup.candidates
+    if fit.search is not None:  # A shortlist cannot say where the leak is not, so the search has that word.
+        return f"{fit.search.finding} Fitted on the {len(sites)} likeliest, leakage is {estimate(fit.flow.sum(1))}."
+    places = [
+        f"{'pipe' if pipe else 'junction'} {name}"
+        for name, pipe in zip(sites.ids, sites.is_pipe, strict=True)
+    ]
+    finding = leaks_in_words(fit.flow, places, fit.setup.leaks == "uniform")
+    if "m" in fit.idata.posterior:
+        finding += f" Consumption is {estimate(fit.values('m'), ' times the registered demand')}."
+    return finding
+
+
+def _doubts(fit: Fit) -> Iterator[str]:
+    yield from fit.diagnosis.problems
+    if fit.search is not None:
+        yield from fit.search.doubts
+    if fit.check is None:
+        yield "The predictive checks did not run, so nothing shows that the model fits the readings."
+        return
+    yield from fit.check.flags
+    prior = fit.check.idata["prior"]
+    if fit.search is None and "leak_flow" in prior:
+        before = prior["leak_flow"].sum("candidate", skipna=False).std().item()
+        if fit.flow.sum(axis=1).std() > _LITTLE_LEARNT * before > 0:
+            yield (
+                "The readings say little about leakage, so the estimate is mostly the prior. "
+                "pmleak check shows which added sensor would help."
+            )
+
+
+def _limits(fit: Fit) -> Iterator[str]:
+    setup, posterior = fit.setup, fit.idata.posterior
+    if fit.search is not None:
+        yield "The network is too large to sample at every candidate, so pmleak locate chose a shortlist."
+        return
+    if not setup.arguments["model_error"]:
+        yield "The network file is taken as exact; pmleak locate allows for errors in it."
+    if len(setup.candidates) < len(setup.net.junctions):
+        yield f"A leak was allowed only at the {len(setup.candidates)} candidates given."
+    if "beta" not in posterior:
+        yield f"The leak exponent was held at {fit.values('beta')[0, 0]:g}."
+    if setup.leaks == "independent" or "k" in (setup.arguments["priors"] or {}):
+        yield "A prior that lets every candidate leak spreads flow over dry ones, and never gives a total of zero."
+    m, total = fit.values("m")[:, 0], fit.flow.sum(axis=1)
+    if np.ptp(m) and np.ptp(total) and abs(np.corrcoef(m, total)[0, 1]) > _CONFOUNDED:
+        yield "Leakage and unregistered consumption trade off closely here: more of one means less of the other."
+
+
+def _leak_table(fit: Fit) -> pd.DataFrame:
+    flow, sites = fit.flow, fit.setup.candidates
+    low, high = np.quantile(flow, INTERVAL, axis=0)
+    # Digits far below the largest leak are noise.
+    decimals = 3 - int(np.floor(np.log10(max(high.max(), 1e-9))))
+    table = pd.DataFrame(
+        {"flow (L/s)": flow.mean(axis=0), "2.5%": low, "97.5%": high},
+        pd.Index(sites.labels, name="candidate"),
+    )
+    order = table["flow (L/s)"].sort_values(ascending=False, kind="stable").index
+    table = table.map(lambda value: f"{value:,.{max(decimals, 0)}f}")
+    table["k"] = np.broadcast_to(fit.values("k").mean(axis=0), len(sites))
+    if fit.setup.leaks != "uniform" and fit.search is None:
+        table["chance it is the largest"] = [percent(chance) for chance in p_largest(flow)]
+    return table.loc[order]
+
+
+def _estimates(fit: Fit) -> Iterator[Section]:
+    yield Section(
+        "Water balance",
+        "Mean flows over the readings, with 95% intervals. Unregistered consumption is negative if m is below 1.",
+        plot_water_balance(fit.idata),
+    )
+    if "m" in fit.idata.posterior:
+        text = "A long, thin cloud means that the readings cannot tell leakage from unregistered consumption."
+        yield Section("Consumption against leakage", text, plot_m_leakage(fit.idata))
+    if fit.check is not None:
+        text = "Each is scaled to its own peak. Where the two look alike, the readings said little."
+        yield Section("Prior and posterior", text, plot_prior_posterior(fit.check.idata))
+
+
+def _checks(fit: Fit) -> Iterator[Section]:
+    if (check := fit.check) is not None:
+        which = f" These are the {MOST_PANELS} sensors that fit worst." * (len(check.sensors) > MOST_PANELS)
+        text = f"About {check.prob:.0%} of readings should be inside the posterior band.{which}"
+        yield Section("Readings and predictions", text, plot_checks(check, "bands"))
+        sensors = check.sensors.sort_values("p_bias").rename_axis("sensor")
+        text = "A sensor that stays on one side of zero, or drifts, is not explained by the model."
+        yield Section("Residuals", text, plot_checks(check, "residuals"), sensors)
+        if check.readings["loo_pit"].notna().any():
+            text = "Each reading is predicted from all the others. For a right model the line follows the diagonal."
+            yield Section("Leave-one-out calibration", text, plot_checks(check, "loo-pit"))
+    attrs, table = fit.idata.posterior.attrs, summary_table(fit).sort_values("ess_bulk")
+    text = (
+        f"{len(fit.flow):,} draws by {attrs['method']}, with {fit.diagnosis.divergences} divergences and "
+        f"{fit.diagnosis.failed_solves} failed solves. The parameters with the fewest effective draws are first; "
+        "summary.csv has all of them."
+    )
+    shown = table[["mean", "sd"]].assign(
+        **{
+            "R-hat": table["r_hat"].map("{:.3f}".format),
+            "bulk ESS": table["ess_bulk"].map(number),
+            "tail ESS": table["ess_tail"].map(number),
+        }
+    )
+    yield Section("Sampler diagnostics", text, table=shown.head(10))

@@ -1,0 +1,77 @@
+"""The report of `pmleak locate`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pmleak.errors import listing
+from pmleak.report.page import Page, Section
+from pmleak.report.text import percent
+
+if TYPE_CHECKING:
+    from pmleak.inference.location.result import Location
+
+_FLOWS = {"flow_mean": "flow (L/s)", "flow_low": "5%", "flow_high": "95%"}
+
+
+def locations_table(found: "Location") -> pd.DataFrame:
+    """locations.csv: every candidate, most probable first."""
+    return found.table.assign(in_search_area=found.table.index.isin(found.search_area(0.9)))
+
+
+def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> Page:
+    """Say where the leak is, and give every reason to doubt it."""
+    doubts = list(found.doubts)
+    if found.p_leak >= 0.5 and not found.resolved:
+        doubts.append(
+            "These readings cannot place the leak. The first candidates in the list are no guide to digging."
+        )
+    table = locations_table(found)
+    table = table[[*_FLOWS, "in_search_area"]].rename(columns=_FLOWS | {"in_search_area": "in 90% area"})
+    table.insert(0, "probability", found.table["probability"].map(percent))
+    counts = found.n_leaks.map(percent).rename("probability").rename_axis("leaks").to_frame()
+    misses = found.residuals.rename(columns={"without_leak": "without leak", "with_leak": "with leak"})
+    return Page(
+        title="Leak location",
+        finding=found.finding,
+        doubts=list(dict.fromkeys([*doubts, *warnings])),
+        assurance="The readings are explained with errors of a believable size in the network file and sensors.",
+        limits=[
+            f"Leaks are taken to run throughout the readings, with exponent {found.beta:g}.",
+            "A valve that is not set as the file says can look like a leak. Confirm on site before digging.",
+        ],
+        table=table.head(6),
+        sections=[
+            Section("Map", "The probability that each candidate leaks.", picture),
+            Section(
+                "Candidates",
+                "Flows hold if that candidate leaks. If there is a leak, the largest is in the 90% area with that "
+                "probability. locations.csv has every candidate.",
+                table=table.head(min(25, max(10, len(found.search_area(0.9))))),
+            ),
+            *([_several(found)] if len(found.leaks) > 1 and found.p_leak >= 0.5 else []),
+            Section("Number of leaks", "The probability of each number.", table=counts),
+            Section(
+                "Errors allowed for",
+                "The typical size of each error in the file and the sensors, before and after the readings. "
+                "One far above its prior is a sign of a fault in the inputs.",
+                table=found.scales,
+            ),
+            Section(
+                "Residuals",
+                "Each sensor's mean reading less the file's prediction. What the leak leaves is put down to the "
+                "errors above.",
+                table=misses.sort_values("without leak", key=abs, ascending=False),
+            ),
+        ],
+    )
+
+
+def _several(found: "Location") -> Section:
+    leaks = found.leaks
+    table = leaks[list(_FLOWS)].rename(columns=_FLOWS).rename_axis("best candidate")
+    table["90% area"] = [listing(area, 6) for area in leaks["area"]]
+    table["chance of a leak there"] = leaks["probability"].map(percent)
+    return Section("Separate leaks", "Each leak of the most probable number, largest first.", table=table)

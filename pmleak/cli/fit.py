@@ -7,7 +7,7 @@ import numpy as np
 
 import pmleak
 from pmleak.cli.locate import search
-from pmleak.cli.model import build_model, priors, sampler_options, too_many
+from pmleak.cli.model import BUILDING, build_model, priors, sampler_options, too_many
 from pmleak.cli.run import Run, attempt, publish, save_draws, save_settings
 from pmleak.cli.terminal import tell
 from pmleak.errors import PmleakError
@@ -59,7 +59,7 @@ def _shortlist_model(run: Run, reason: str) -> tuple["pm.Model", "Location"]:
         )
     run.note(f"{reason} This run does that first, and then fits only the likeliest candidates.")
     found = search(run)
-    tell("Loading PyMC and building the model.")
+    tell(BUILDING)
     return found.model(priors=priors(run), leaks=run.settings.setdefault("model.leaks", "sparse")), found
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 # Sampling every candidate is known to fail at 268 of them. Well before that, it is slow and mixes badly.
 MOST_CANDIDATES = 60
+BUILDING = "Loading PyMC and building the model."
 
 
 def too_many(run: Run) -> str:
@@ -26,7 +27,7 @@ def too_many(run: Run) -> str:
     if count <= MOST_CANDIDATES or run.settings.get("model.leaks") == "uniform":
         return ""
     reason = (
-        f"Sampling a leak at each of {count:,} candidates does not converge, and can rank the true one far down. "
+        f"Sampling a leak at each of {count:,} candidates does not converge, and can miss the leak. "
         "To search a network of this size, use pmleak locate."
     )
     if isinstance(candidates, list):  # The user's own list is theirs to try.
@@ -37,7 +38,7 @@ def too_many(run: Run) -> str:
 
 def build_model(run: Run) -> "pm.Model":
     """The model that the settings describe."""
-    tell("Loading PyMC and building the model.")
+    tell(BUILDING)
     run.adopt_defaults("model", pmleak.leak_model)
     return pmleak.leak_model(
         run.net, run.obs, priors=priors(run), conditions=run.conditions, **run.options("model")
@@ -62,14 +63,12 @@ def priors(run: Run) -> dict[str, Any]:
 
 
 def sampler_options(run: Run, method: str) -> dict[str, Any]:
-    """The lengths in [sampler] and a method's own options. The method's defaults join the settings."""
+    """A method's defaults, its own options, then the lengths in [sampler]. The result joins the settings."""
     from pmleak.samplers.sample import METHODS
 
-    lengths = {
-        key: value for key, value in run.options("sampler").items() if key in ("draws", "tune", "chains")
-    }
-    given = run.settings.get("sampler.options", {})
-    own = given.get(method, {})
-    defaults = {key: value for key, value in defaults_of(METHODS[method]).items() if key not in lengths}
-    run.settings["sampler.options"] = given | {method: defaults | own}
-    return defaults | lengths | own
+    sampler = run.options("sampler")
+    by_method = sampler.get("options", {})
+    lengths = {key: sampler[key] for key in ("draws", "tune", "chains") if key in sampler}
+    options = defaults_of(METHODS[method]) | by_method.get(method, {}) | lengths
+    run.settings["sampler.options"] = by_method | {method: options}
+    return options

@@ -25,9 +25,10 @@ if TYPE_CHECKING:
 
 _INPUTS = "network network_encoding observations readings.* conditions.* sha256.*"
 _LEAKS = "model.candidates model.beta model.model_error"
+_SAMPLERS = "sampler.draws sampler.tune sampler.chains sampler.options"
 _USED_BY = {
     "fit": f"{_INPUTS} seed model.* priors.* sampler.* locate.*",
-    "compare": f"{_INPUTS} seed model.* priors.* sampler.draws sampler.tune sampler.chains sampler.options compare.*",
+    "compare": f"{_INPUTS} seed model.* priors.* {_SAMPLERS} compare.*",
     "locate": f"{_INPUTS} {_LEAKS} seed baseline.* locate.*",
     "check": f"{_INPUTS} {_LEAKS} locate.noise check.*",
 }
@@ -109,6 +110,8 @@ def read_inputs(command: str, settings: Settings, warnings: list[str]) -> Run:
     for note in (*obs.notes, *(f"Baseline: {note}" for note in getattr(baseline, "notes", ()))):
         if note.removeprefix("Baseline: ") not in warnings:
             run.note(note)
+    if not any(Path(pmleak.__file__).parent.glob("hydraulics/kernel/__pycache__/*.nbc")):
+        tell("The first run after installing compiles the hydraulic solver, which takes about half a minute.")
     return run
 
 
@@ -161,7 +164,7 @@ def publish(run: Run, folder: ResultFolder, page: "Page") -> None:
     show_page(page)
     net, obs = run.net, run.obs
     facts = {
-        "Network": f"{len(net.junctions):,} junctions, {len(net.sources)} sources and {len(net.links):,} links",
+        "Network": f"{len(net.junctions):,} junctions, {len(net.sources)} sources, {len(net.links):,} links",
         "Readings": f"{len(obs):,} from {len(obs.sensors)} sensors at {len(obs.times):,} times",
         **({} if obs.start is None else {"Model time zero": str(obs.start)}),
         "Seed": str(run.settings["seed"]),

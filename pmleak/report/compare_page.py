@@ -10,17 +10,34 @@ from pmleak.report.page import Page, Section
 from pmleak.report.text import number, series
 
 if TYPE_CHECKING:
-    from pmleak.samplers.compare import Comparison
+    from pmleak.samplers.comparison import Comparison
 
-# Converged runs disagree if they are this far apart, in reference sd, and beyond this many Monte Carlo errors.
+# Converged runs disagree if they are this many reference sd apart, and this many Monte Carlo errors.
 _DISTANCE, _ERRORS = 0.2, 4.0
-_OVERVIEW = {"status": "status", "r_hat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS",
-             "ess_bulk_per_second": "bulk ESS per s", "divergences": "divergences"}  # fmt: skip
-_COST = {"compile_time": "compile (s)", "tuning_time": "tune (s)", "sampling_time": "sample (s)",
-         "density_evaluations": "densities", "gradient_evaluations": "gradients", "ess_tail_per_second": "tail ESS per s",
-         "ess_bulk_per_evaluation": "bulk ESS per evaluation", "ess_tail_per_evaluation": "tail ESS per evaluation"}  # fmt: skip
-_DISTANCES = {"mean_distance": "means", "mean_distance_mcse": "Monte Carlo error",
-              "sd_distance": "sds", "sd_distance_mcse": "Monte Carlo error"}  # fmt: skip
+_OVERVIEW = {
+    "status": "status",
+    "r_hat": "R-hat",
+    "ess_bulk": "bulk ESS",
+    "ess_tail": "tail ESS",
+    "ess_bulk_per_second": "bulk ESS per s",
+    "divergences": "divergences",
+}
+_COST = {
+    "compile_time": "compile (s)",
+    "tuning_time": "tune (s)",
+    "sampling_time": "sample (s)",
+    "density_evaluations": "densities",
+    "gradient_evaluations": "gradients",
+    "ess_tail_per_second": "tail ESS per s",
+    "ess_bulk_per_evaluation": "bulk ESS per evaluation",
+    "ess_tail_per_evaluation": "tail ESS per evaluation",
+}
+_DISTANCES = {
+    "mean_distance": "means",
+    "mean_distance_mcse": "Monte Carlo error",
+    "sd_distance": "sds",
+    "sd_distance_mcse": "Monte Carlo error",
+}
 
 
 def compare_page(comparison: "Comparison", pictures: Mapping[str, Figure], warnings: Sequence[str]) -> Page:
@@ -56,7 +73,7 @@ def compare_page(comparison: "Comparison", pictures: Mapping[str, Figure], warni
         doubts=doubts,
         assurance="Every run ended without a warning, and none that converged disagrees with the reference.",
         limits=[
-            "This compares samplers on one model. Whether the model fits the readings is checked by pmleak fit."
+            "This compares samplers on one model. pmleak fit checks whether the model fits the readings."
         ],
         table=overview,
         sections=sections,

@@ -8,8 +8,8 @@ from pmleak.network.network import Floats
 from pmleak.report.posterior_plots import INTERVAL
 from pmleak.report.text import number, percent, series
 
-# A flow is clearly above zero if its interval starts above this share of its median. One that piles up against
-# zero, as at a dry junction, starts below a twentieth.
+# A flow is clearly above zero if its interval starts above this share of its median. One that piles up
+# against zero, as at a dry junction, starts below a twentieth.
 _CLEAR = 0.2
 _MOST_NAMED = 4
 
@@ -32,7 +32,7 @@ def p_largest(flow: Floats) -> Floats:
 
 
 def leaks_in_words(flow: Floats, places: Sequence[str], uniform: bool) -> str:
-    """How much leaks and where, from draws with shape (draw, candidate). It names a place only if it is clear."""
+    """How much leaks and where, from draws with shape (draw, candidate)."""
     total = flow.sum(axis=1)
     if not is_clear(total):
         return (
@@ -63,8 +63,8 @@ def _unplaced(flow: Floats, places: Sequence[str], further: bool) -> str:
     likeliest = [i for i in np.argsort(-chance, kind="stable")[:3] if chance[i] >= 0.01]
     where = series((f"{places[i]} ({percent(chance[i])})" for i in likeliest), "or")
     return (
-        f"{'A further' if further else 'About'} {estimate(total)} leaks, but the readings do not settle where. "
-        f"Its largest part is most likely at {where}."
+        f"{'A further' if further else 'About'} {estimate(total)} leaks, but the readings do not settle "
+        f"where. Its largest part is most likely at {where}."
     )
 
 

@@ -112,7 +112,8 @@ def fit_page(fit: Fit, picture: Figure, warnings: Sequence[str]) -> Page:
 def _finding(fit: Fit) -> str:
     sites = fit.setup.candidates
     if fit.search is not None:  # A shortlist cannot say where the leak is not, so the search has that word.
-        return f"{fit.search.finding} Fitted on the {len(sites)} likeliest, leakage is {estimate(fit.flow.sum(1))}."
+        total = estimate(fit.flow.sum(axis=1))
+        return f"{fit.search.finding} Fitted at the {len(sites)} likeliest candidates, leakage is {total}."
     places = [
         f"{'pipe' if pipe else 'junction'} {name}"
         for name, pipe in zip(sites.ids, sites.is_pipe, strict=True)
@@ -153,10 +154,10 @@ def _limits(fit: Fit) -> Iterator[str]:
     if "beta" not in posterior:
         yield f"The leak exponent was held at {fit.values('beta')[0, 0]:g}."
     if setup.leaks == "independent" or "k" in (setup.arguments["priors"] or {}):
-        yield "A prior that lets every candidate leak spreads flow over dry ones, and never gives a total of zero."
+        yield "This prior can spread flow over dry candidates, and then never gives a total of zero."
     m, total = fit.values("m")[:, 0], fit.flow.sum(axis=1)
     if np.ptp(m) and np.ptp(total) and abs(np.corrcoef(m, total)[0, 1]) > _CONFOUNDED:
-        yield "Leakage and unregistered consumption trade off closely here: more of one means less of the other."
+        yield "Leakage and unregistered consumption trade off here: more of one means less of the other."
 
 
 def _leak_table(fit: Fit) -> pd.DataFrame:
@@ -179,7 +180,7 @@ def _leak_table(fit: Fit) -> pd.DataFrame:
 def _estimates(fit: Fit) -> Iterator[Section]:
     yield Section(
         "Water balance",
-        "Mean flows over the readings, with 95% intervals. Unregistered consumption is negative if m is below 1.",
+        "Mean flows over the readings, with 95% intervals. Unregistered use is negative if m is below 1.",
         plot_water_balance(fit.idata),
     )
     if "m" in fit.idata.posterior:
@@ -199,13 +200,13 @@ def _checks(fit: Fit) -> Iterator[Section]:
         text = "A sensor that stays on one side of zero, or drifts, is not explained by the model."
         yield Section("Residuals", text, plot_checks(check, "residuals"), sensors)
         if check.readings["loo_pit"].notna().any():
-            text = "Each reading is predicted from all the others. For a right model the line follows the diagonal."
+            text = "Each reading is predicted from all the others. A right model follows the diagonal."
             yield Section("Leave-one-out calibration", text, plot_checks(check, "loo-pit"))
     attrs, table = fit.idata.posterior.attrs, summary_table(fit).sort_values("ess_bulk")
     text = (
         f"{len(fit.flow):,} draws by {attrs['method']}, with {fit.diagnosis.divergences} divergences and "
-        f"{fit.diagnosis.failed_solves} failed solves. The parameters with the fewest effective draws are first; "
-        "summary.csv has all of them."
+        f"{fit.diagnosis.failed_solves} failed solves. These parameters have the fewest effective draws; "
+        "summary.csv has them all."
     )
     shown = table[["mean", "sd"]].assign(
         **{

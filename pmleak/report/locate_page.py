@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pmleak.errors import listing
-from pmleak.report.page import Page, Section
+from pmleak.report.page import MOST_ROWS, Page, Section
 from pmleak.report.text import percent
 
 if TYPE_CHECKING:
@@ -17,8 +17,9 @@ _FLOWS = {"flow_mean": "flow (L/s)", "flow_low": "5%", "flow_high": "95%"}
 
 
 def locations_table(found: "Location") -> pd.DataFrame:
-    """locations.csv: every candidate, most probable first."""
-    return found.table.assign(in_search_area=found.table.index.isin(found.search_area(0.9)))
+    """locations.csv: every candidate, most probable first. With no leak likely, no area is marked."""
+    area = found.search_area(0.9) if found.p_leak >= 0.5 else []
+    return found.table.assign(in_search_area=found.table.index.isin(area))
 
 
 def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> Page:
@@ -37,7 +38,7 @@ def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> 
         title="Leak location",
         finding=found.finding,
         doubts=list(dict.fromkeys([*doubts, *warnings])),
-        assurance="The readings are explained with errors of a believable size in the network file and sensors.",
+        assurance="The readings are explained with errors of a believable size in the file and the sensors.",
         limits=[
             f"Leaks are taken to run throughout the readings, with exponent {found.beta:g}.",
             "A valve that is not set as the file says can look like a leak. Confirm on site before digging.",
@@ -47,9 +48,9 @@ def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> 
             Section("Map", "The probability that each candidate leaks.", picture),
             Section(
                 "Candidates",
-                "Flows hold if that candidate leaks. If there is a leak, the largest is in the 90% area with that "
-                "probability. locations.csv has every candidate.",
-                table=table.head(min(25, max(10, len(found.search_area(0.9))))),
+                "Flows hold if that candidate leaks. If there is a leak, the largest is in the 90% area "
+                "with that probability. locations.csv has every candidate.",
+                table=table.head(min(MOST_ROWS, max(10, table["in 90% area"].sum()))),
             ),
             *([_several(found)] if len(found.leaks) > 1 and found.p_leak >= 0.5 else []),
             Section("Number of leaks", "The probability of each number.", table=counts),
@@ -61,8 +62,8 @@ def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> 
             ),
             Section(
                 "Residuals",
-                "Each sensor's mean reading less the file's prediction. What the leak leaves is put down to the "
-                "errors above.",
+                "Each sensor's mean reading less the file's prediction. What the leak leaves is put down "
+                "to the errors above.",
                 table=misses.sort_values("without leak", key=abs, ascending=False),
             ),
         ],

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter
 
 from pmleak.network.network import Floats
 from pmleak.report.figures import INK, new_figure
@@ -36,7 +36,7 @@ def plot_location(found: "Location") -> Figure:
     scene = make_scene(found.network, found.table["probability"], found.observations, found.pipes)
     scene.scale.set_clim(0, max(scene.values.max(), _FULL_COLOUR))
     area = found.search_area(0.9)
-    window = _window(scene, area) if found.p_leak > 0.5 else None
+    window = _window(scene, area) if found.p_leak >= 0.5 else None
     if window is None:
         figure = fitting_figure(scene)
         whole = last = figure.add_subplot()
@@ -55,7 +55,14 @@ def plot_location(found: "Location") -> Figure:
         kind = ("pipe" if found.pipes else "junction") + "s" * (len(area) > 1)
         last.set_title(f"Close-up: the 90% search area\nhas {len(area)} {kind}", fontsize=10)
     whole.set_title(f"Probability of a leak anywhere: {percent(found.p_leak)}", fontsize=10)
-    finish(figure, last, scene, entries, "probability of a leak here", PercentFormatter(1, decimals=0))
+    finish(
+        figure,
+        last,
+        scene,
+        entries,
+        "probability of a leak here",
+        FuncFormatter(lambda value, _: f"{100 * value:g}%"),
+    )
     name_elements(whole, scene)
     if last is not whole:
         name_elements(last, scene, others=False)

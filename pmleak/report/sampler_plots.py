@@ -15,7 +15,7 @@ from pmleak.samplers.diagnosis import ESS_LIMIT, R_HAT_LIMIT
 
 if TYPE_CHECKING:
     from pmleak.samplers.calibration import Calibration
-    from pmleak.samplers.compare import Comparison
+    from pmleak.samplers.comparison import Comparison
 
 
 def plot_marginals(comparison: "Comparison", *, var_names: Iterable[str] | None = None) -> Figure:

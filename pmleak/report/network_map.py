@@ -164,7 +164,7 @@ def finish(
             scene.scale, ax=axes, shrink=0.7, aspect=25, pad=0.02, label=plot_text(label), format=ticks
         )
         bar.ax.tick_params(labelsize=9)
-        bar.ax.locator_params(nbins=5, steps=[1, 2, 5])
+        bar.ax.locator_params(axis="y", nbins=5, steps=[1, 2, 5])
     if scene.remark:
         figure.suptitle(scene.remark, fontsize=9, color=INK, style="italic")
     legend(figure, entries, columns=6)

@@ -39,8 +39,7 @@ def test_a_town_names_only_its_largest_values():
     assert texts(pmleak.plot_network(net, values, pipes=True)) & {*net.links, *net.nodes} == {"p232", "p538"}
 
 
-@pytest.mark.parametrize("name", ["Net3", "ky4"])
-@pytest.mark.parametrize("blank", [np.nan, 0.0])
+@pytest.mark.parametrize(("name", "blank"), [("Net3", np.nan), ("Net3", 0.0), ("ky12", np.nan)])
 def test_without_coordinates_neighbours_are_drawn_close_and_apart(name, blank):
     net = pmleak.read_network(epyt_network(name))
     positions, remark = node_positions(replace(net, coordinates=net.coordinates * blank))

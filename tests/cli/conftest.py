@@ -1,0 +1,56 @@
+import io
+from contextlib import redirect_stderr, redirect_stdout
+from types import SimpleNamespace
+
+import pytest
+
+from pmleak.cli import main
+from tests.oracle import DATA
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run a command in this process, so that all tests share its imports and compiled code."""
+
+    def run(*arguments, code=0):
+        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err, pytest.raises(SystemExit) as end:
+            main([str(argument) for argument in arguments])
+        assert end.value.code == code, err.getvalue()
+        return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def demo(cli, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    return SimpleNamespace(folder=folder, **vars(cli("demo", "--out", folder)))
+
+
+@pytest.fixture(scope="session")
+def located(cli, tmp_path_factory):
+    """A search of Anytown, with an awkward title and awkward IDs. The leak is at the one called 007."""
+    folder = tmp_path_factory.mktemp("locate")
+    text = (DATA / "anytown.inp").read_text()
+    text = text.replace("[TITLE]\n", "[TITLE]\n<script>console.error(1)</script> & {{ co }}\n")
+    section, lines = "", []
+    for line in text.splitlines():
+        section = line if line.startswith("[") else section
+        words = line.split()
+        for column in {"[JUNCTIONS]": [0], "[COORDINATES]": [0], "[PIPES]": [1, 2]}.get(section, []):
+            if column < len(words):
+                words[column] = {"150": "007", "100": "=1+1", "80": r"<i>$\x{$"}.get(words[column], words[column])
+        lines.append(" ".join(words))
+    (network := folder / "odd.inp").write_text("\n".join(lines))
+    (config := folder / "exact.toml").write_text("[model]\nmodel_error = false\n")
+    shown = cli("locate", network, DATA / "one-leak.csv", "--beta", 1.1, "--config", config, "--out", folder / "out")
+    return SimpleNamespace(folder=folder / "out", **vars(shown))
+
+
+@pytest.fixture(scope="session")
+def compared(cli, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compare")
+    (config := folder / "short.toml").write_text("[sampler.options.scem]\ndraws = 30\ntune = 0\nthin = 1\n")
+    inputs = DATA / "anytown.inp", DATA / "one-leak.csv"
+    shown = cli("compare", *inputs, "--beta", 1.1, "--seed", 1, "--config", config, "--out", folder / "out")
+    return SimpleNamespace(folder=folder / "out", **vars(shown))

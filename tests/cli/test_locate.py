@@ -1,0 +1,43 @@
+import json
+
+import arviz as az
+import pandas as pd
+
+from tests.oracle import DATA
+
+
+def test_the_leak_is_first_in_every_file(located):
+    table = pd.read_csv(located.folder / "locations.csv", dtype={"junction": str}, index_col=0)
+    features = json.loads((located.folder / "locations.geojson").read_text())["features"]
+    workbook = pd.read_excel(located.folder / "locations.xlsx", dtype={"junction": str})
+    draws = az.from_netcdf(located.folder / "posterior.nc").posterior["location"].isel(leak=0)
+    assert table.index[0] == features[0]["properties"]["id"] == workbook["junction"][0] == "007"
+    assert draws.to_series().mode()[0] == "007" and table["in_search_area"].iloc[0]
+    assert len(table) == len(features) == 16
+    assert "junction 007" in located.out
+
+
+def test_ids_and_titles_stay_text(located):
+    html = (located.folder / "report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;console.error(1)&lt;/script&gt; &amp; {{ co }}" in html
+    assert "<script" not in html and "<i>" not in html
+    assert '"\'=1+1"' in (located.folder / "locations.csv").read_text(encoding="utf-8")
+
+
+def test_the_saved_settings_repeat_a_run_whose_seed_was_drawn(cli, located, tmp_path):
+    cli("locate", "--config", located.folder / "run.toml", "--out", tmp_path)
+    assert (tmp_path / "locations.csv").read_bytes() == (located.folder / "locations.csv").read_bytes()
+
+
+def test_a_baseline_with_the_same_leak_shows_nothing_new(cli, tmp_path):
+    log = DATA / "one-leak.csv"
+    shown = cli("locate", DATA / "anytown.inp", log, "--baseline", log, "--beta", 1.1, "--seed", 1, "--out", tmp_path)
+    assert "no new leak" in shown.out
+    assert not pd.read_csv(tmp_path / "locations.csv")["in_search_area"].any()
+
+
+def test_check_prints_its_findings_and_writes_its_tables(cli, tmp_path):
+    shown = cli("check", DATA / "anytown.inp", DATA / "one-leak.csv", "--out", tmp_path)
+    assert pd.read_csv(tmp_path / "additions.csv")["sensor"][0] in shown.out
+    assert (pd.read_csv(tmp_path / "detectable.csv")["detectable_flow"] > 0).sum() == 16
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")

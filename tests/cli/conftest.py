@@ -13,7 +13,11 @@ def cli():
     """Run a command in this process, so that all tests share its imports and compiled code."""
 
     def run(*arguments, code=0):
-        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err, pytest.raises(SystemExit) as end:
+        with (
+            redirect_stdout(io.StringIO()) as out,
+            redirect_stderr(io.StringIO()) as err,
+            pytest.raises(SystemExit) as end,
+        ):
             main([str(argument) for argument in arguments])
         assert end.value.code == code, err.getvalue()
         return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
@@ -39,11 +43,15 @@ def located(cli, tmp_path_factory):
         words = line.split()
         for column in {"[JUNCTIONS]": [0], "[COORDINATES]": [0], "[PIPES]": [1, 2]}.get(section, []):
             if column < len(words):
-                words[column] = {"150": "007", "100": "=1+1", "80": r"<i>$\x{$"}.get(words[column], words[column])
+                words[column] = {"150": "007", "100": "=1+1", "80": r"<i>$\x{$"}.get(
+                    words[column], words[column]
+                )
         lines.append(" ".join(words))
     (network := folder / "odd.inp").write_text("\n".join(lines))
     (config := folder / "exact.toml").write_text("[model]\nmodel_error = false\n")
-    shown = cli("locate", network, DATA / "one-leak.csv", "--beta", 1.1, "--config", config, "--out", folder / "out")
+    shown = cli(
+        "locate", network, DATA / "one-leak.csv", "--beta", 1.1, "--config", config, "--out", folder / "out"
+    )
     return SimpleNamespace(folder=folder / "out", **vars(shown))
 
 

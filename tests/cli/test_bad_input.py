@@ -40,7 +40,9 @@ def test_the_folder_is_checked_before_the_inputs_are_read(cli, tmp_path):
 
 
 def test_a_readers_option_is_given_its_place_in_the_run_file(cli, tmp_path):
-    (log := tmp_path / "log.csv").write_text("time,pressure:40\n01/02/2019 00:00,60.9\n01/02/2019 01:00,59.9\n")
+    (log := tmp_path / "log.csv").write_text(
+        "time,pressure:40\n01/02/2019 00:00,60.9\n01/02/2019 01:00,59.9\n"
+    )
     assert "dayfirst under [readings]" in cli("check", NET, log, code=2).err
 
 

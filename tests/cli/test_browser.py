@@ -40,4 +40,6 @@ def test_each_report_renders_alone_with_a_silent_console(demo, located, compared
     as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     command = [BROWSER, *FLAGS, *as_root, f"--user-data-dir={tmp_path / 'profile'}", viewer.as_uri()]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=180, check=True)
-    assert re.findall(r'CONSOLE.*?\] "(.*)", source', done.stderr) == [f"{name} true true true" for name in results]
+    assert re.findall(r'CONSOLE.*?\] "(.*)", source', done.stderr) == [
+        f"{name} true true true" for name in results
+    ]

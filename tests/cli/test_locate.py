@@ -9,7 +9,7 @@ from tests.oracle import DATA
 def test_the_leak_is_first_in_every_file(located):
     table = pd.read_csv(located.folder / "locations.csv", dtype={"junction": str}, index_col=0)
     features = json.loads((located.folder / "locations.geojson").read_text())["features"]
-    workbook = pd.read_excel(located.folder / "locations.xlsx", dtype={"junction": str})
+    workbook = pd.read_excel(located.folder / "locations.xlsx", dtype={"junction": str}, engine="openpyxl")
     draws = az.from_netcdf(located.folder / "posterior.nc").posterior["location"].isel(leak=0)
     assert table.index[0] == features[0]["properties"]["id"] == workbook["junction"][0] == "007"
     assert draws.to_series().mode()[0] == "007" and table["in_search_area"].iloc[0]
@@ -31,7 +31,9 @@ def test_the_saved_settings_repeat_a_run_whose_seed_was_drawn(cli, located, tmp_
 
 def test_a_baseline_with_the_same_leak_shows_nothing_new(cli, tmp_path):
     log = DATA / "one-leak.csv"
-    shown = cli("locate", DATA / "anytown.inp", log, "--baseline", log, "--beta", 1.1, "--seed", 1, "--out", tmp_path)
+    shown = cli(
+        "locate", DATA / "anytown.inp", log, "--baseline", log, "--beta", 1.1, "--seed", 1, "--out", tmp_path
+    )
     assert "no new leak" in shown.out
     assert not pd.read_csv(tmp_path / "locations.csv")["in_search_area"].any()
 

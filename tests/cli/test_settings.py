@@ -49,7 +49,12 @@ def test_a_file_from_notepad_is_read(tmp_path, encoding):
 
 
 def test_saved_settings_come_back_and_follow_a_moved_project(tmp_path):
-    plain = {"seed": 3, "readings.sensors": {'P "1".a': "pressure:007"}, "sha256.a.b.csv": "0f", "priors.m": 1.0}
+    plain = {
+        "seed": 3,
+        "readings.sensors": {'P "1".a': "pressure:007"},
+        "sha256.a.b.csv": "0f",
+        "priors.m": 1.0,
+    }
     files = {"network": tmp_path / "old/town.inp", "observations": [tmp_path / "elsewhere.csv"]}
     (tmp_path / "new/out").mkdir(parents=True)
     (path := tmp_path / "new/out/run.toml").write_text(dump_settings(plain | files, tmp_path / "old/out"))
@@ -68,7 +73,9 @@ def test_flags_override_the_file_and_are_checked_too():
 
 def test_the_schema_keeps_up_with_the_library():
     def options(function):
-        return {name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY}
+        return {
+            name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY
+        }
 
     tables = {name: set(keys) for name, keys in schema.SCHEMA.items() if isinstance(keys, dict)}
     assert (set(schema.METHODS), schema.LEAKS) == (set(METHODS), tuple(STRUCTURES))
@@ -80,4 +87,6 @@ def test_the_schema_keeps_up_with_the_library():
 
 @pytest.mark.parametrize("name", schema.DISTRIBUTIONS)
 def test_each_distribution_has_those_parameters(name):
-    assert set(" ".join(schema.DISTRIBUTIONS[name]).split()) <= set(inspect.signature(getattr(pm, name).dist).parameters)
+    assert set(" ".join(schema.DISTRIBUTIONS[name]).split()) <= set(
+        inspect.signature(getattr(pm, name).dist).parameters
+    )

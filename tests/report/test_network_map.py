@@ -12,7 +12,10 @@ from tests.oracle import DATA, epyt_network
 
 
 def texts(figure):
-    return {"".join(item.itertext()) for item in ElementTree.fromstring(render(figure, "svg")).iterfind(".//{*}text")}
+    return {
+        "".join(item.itertext())
+        for item in ElementTree.fromstring(render(figure, "svg")).iterfind(".//{*}text")
+    }
 
 
 def test_values_and_sensors_are_drawn_at_their_nodes(anytown):
@@ -58,7 +61,9 @@ def test_a_few_missing_coordinates_leave_the_rest_in_place(anytown):
     assert np.array_equal(positions[known], coordinates[known])
 
 
-@pytest.mark.parametrize(("values", "words"), [({"15": 1}, "'15'"), ([1, 2], "map IDs"), ({"20": "x"}, "number")])
+@pytest.mark.parametrize(
+    ("values", "words"), [({"15": 1}, "'15'"), ([1, 2], "map IDs"), ({"20": "x"}, "number")]
+)
 def test_bad_values_are_refused(anytown, values, words):
     with pytest.raises(pmleak.PmleakError, match=words):
         pmleak.plot_network(anytown, values)

@@ -22,9 +22,10 @@ def check(run: Run, folder: ResultFolder | None) -> bool:
 
     from pmleak.report.figures import render
     from pmleak.report.network_map import plot_network
-    from pmleak.report.tables import to_csv
+    from pmleak.report.tables import to_csv, to_xlsx
 
     folder.write("detectable.csv", to_csv(result.table))
+    folder.write("detectable.xlsx", to_xlsx(result.table))
     folder.write("additions.csv", to_csv(result.additions.rename_axis("sensor")))
     save_settings(run, folder)
     flow = result.table["detectable_flow"]

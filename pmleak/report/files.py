@@ -26,6 +26,7 @@ RESULT_FILES = (
     "marginals.png",
     "convergence.png",
     "detectable.csv",
+    "detectable.xlsx",
     "additions.csv",
 )
 RUN_FILE = "run.toml"

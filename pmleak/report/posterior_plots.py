@@ -148,7 +148,7 @@ def bin_edges(panel: Axes, points: Iterable[Any]) -> Floats:
     """Bins that cover some points. The axis turns logarithmic if they span orders of magnitude."""
     covered = np.concatenate([np.ravel(point) for point in points])
     low, high = covered.min(), covered.max()
-    if low <= 0 or high < 300 * low:
+    if not 300 * low < high < 1e6 * low:  # Beyond that it piles up at zero, which a plain axis shows best.
         return np.linspace(low, high, _BINS + 1)
     panel.set_xscale("log")
     panel.minorticks_off()

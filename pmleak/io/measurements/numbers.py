@@ -111,7 +111,8 @@ class Numbers:
                 for some in rows[:100], rows[100:]:  # The first rows nearly always settle it.
                     texts = cells.take(some)
                     sure = matches(texts, rf"[-+]?\d*[{mark}]\d+{_EXPONENT}|{_grouped(mark)}")
-                    if (sure := sure & ~matches(texts, _grouped(_OTHER[mark]))).any():
+                    sure &= ~matches(texts, f"{_grouped(_OTHER[mark])}|{_either_way('.,')}")
+                    if sure.any():
                         self._shown[j][mark] = int(some[sure.argmax()])
                         break
         return self._shown[j]

@@ -27,6 +27,7 @@ from pmleak.io.measurements import sources, table
         ("hour,J1,Jõe\n0,58,60\nhour,Jõe,J1\n1,60,58\n", "line 3.*'hour' is not a time"),
         ("hour;P1\n0;1.234\n1;987\n", "line 2, column 'P1': '1.234' could be 1.234 or 1234. Give decimal="),
         ('hour,P1\n0,"1,234"\n', "could be 1.234 or 1234"),
+        ("hour;P1\n0;1.234\n1;2,345\n", "line 3.*could be 2.345 or 2345"),
         ("hour\tP1\n0\t1,234\n", "could be 1.234 or 1234"),
         ("hour;J1\n0;58,946\n1;59.88\n", "line 2.*could be 58.946 or 58946"),
         ("hour;J1\n0;58,9\n1;59.8\n", "line 3.*another decimal mark than '58,9'"),

@@ -57,7 +57,7 @@ def place_in_time(
         zone = getattr(start, "tzinfo", None) or dt.timezone(dt.timedelta(seconds=given.offset[0]))
         _doubt_other_offsets(dated, zone, log)
     if zone is None:
-        _check_own_clocks(dated, log)
+        zone = _own_clock(dated, log)
     clocks = [_local(table, zone) if table.times.dated else table.times.seconds for table in tables]
     if given is not None:
         zero: float | None = float(_convert(given, zone)[0])
@@ -171,8 +171,8 @@ def _fits(zone: dt.tzinfo, samples: list[tuple[float, float]]) -> bool:
     return all(_offset(dt.datetime.fromtimestamp(instant, zone)) == offset for instant, offset in samples)
 
 
-def _check_own_clocks(tables: Sequence[Readings], log: Log) -> None:
-    """With no zone given, every timestamp is taken as written. Check that they share one local clock."""
+def _own_clock(tables: Sequence[Readings], log: Log) -> dt.tzinfo | None:
+    """With no zone given: None to take every timestamp as written, or the first offset if they have several."""
     samples = _offset_samples(tables)
     offsets = {offset for _, offset in samples}
     names = listing(table.name for table in tables if table.zone or table.times.offset is not None)
@@ -188,11 +188,17 @@ def _check_own_clocks(tables: Sequence[Readings], log: Log) -> None:
                 f"{names}: the offsets from UTC ({shown}) are not those of one place's clock. Give the "
                 "network's timezone=, such as 'Europe/Tallinn'."
             )
-        log.note(f"{names}: the clocks change for daylight saving, and model time follows them.")
+        log.doubt(
+            f"{names}: the clocks change for daylight saving. Model time counts elapsed time and keeps every "
+            "reading, so after the change demand patterns are an hour off the local clock. To follow that "
+            "clock, give timezone=, such as 'Europe/Tallinn'."
+        )
+        return dt.timezone(dt.timedelta(seconds=min(samples)[1]))
     elif offsets:
         log.note(
             f"{names}: took the timestamps' own clock, UTC{offsets.pop() / 3600:+g} h, as the local one."
         )
+    return None
 
 
 def _doubt_other_offsets(tables: Sequence[Readings], zone: dt.tzinfo, log: Log) -> None:

@@ -206,8 +206,8 @@ def clock_forms(day):
     local = pd.date_range(day, periods=6, freq="h", tz="Europe/Tallinn")
     zone = {"timezone": "Europe/Tallinn"}
     return [
-        (table("time", *local), {}),
-        (table("time", *local.strftime("%Y-%m-%d %H:%M %Z")), {}),
+        (table("time", *local), zone),
+        (table("time", *local.strftime("%Y-%m-%d %H:%M %Z")), zone),
         (table("time", *local.tz_convert("UTC")), zone),
         (table("time", *local.tz_localize(None)), zone),
         (table("time [UTC+2]", *local.tz_convert("+02:00").tz_localize(None)), zone),
@@ -227,6 +227,13 @@ def test_second_pass_of_the_autumn_hour_is_dropped(read, text, options, directio
     assert hours(obs) == [0, 1, 2, 3, 4]
     assert list(obs.values) == [58, 58.01, 58.02, 58.03, 58.05]
     assert any("1 reading from the second pass" in note for note in obs.notes)
+
+
+@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
+@pytest.mark.parametrize("form", [0, 1])
+def test_offsets_without_a_zone_give_elapsed_time(read, day, form):
+    with pytest.warns(PmleakWarning, match="daylight saving.*timezone="):
+        assert hours(read(clock_forms(day)[form][0])) == [0, 1, 2, 3, 4, 5]
 
 
 def test_fixed_offset_keeps_every_hour(read):

@@ -3,7 +3,7 @@
 import ctypes
 import hashlib
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 import pmleak
+from pmleak.hydraulics.system import System
 from pmleak.io.epanet import Count, Link, Node, Option, Project, Time
-from pmleak.network.graph import cut_off
+from pmleak.network.graph import components, cut_off
 from tests.oracle import epyt_network
 
 OUT = Path(__file__).parent / "out"
@@ -50,17 +51,20 @@ class Loggers:
     noise: float = 0.02  # m
     meter: float = 0.01  # A flow meter's lasting error, and also its noise, as a share of the flow
     every: int = STEP
-    inflows: bool = True
+    pressures_only: bool = False  # See `without_pump`
 
 
 @cache
 def network(name: str) -> pmleak.Network:
     """The network as its owner believes it to be."""
-    if name != "KL":
-        return pmleak.read_network(epyt_network(name))
+    text = epyt_network(name.split()[0]).read_text("cp1252")
+    if name == "KL":
+        text = text.replace("[PATTERNS]", f"[PATTERNS]\n1 {KL_PATTERN}")
+    if name.endswith("without pump"):
+        text = text.replace("LINK PUMP_1", ";").replace("[STATUS]", "[STATUS]\nPUMP_1 CLOSED")
     with TemporaryDirectory() as folder:
-        path = Path(folder, "kl.inp")
-        path.write_text(epyt_network(name).read_text().replace("[PATTERNS]", f"[PATTERNS]\n1 {KL_PATTERN}"))
+        path = Path(folder, "network.inp")
+        path.write_text(text, "cp1252")
         return pmleak.read_network(path)
 
 
@@ -95,8 +99,8 @@ def day(truth: Truth, seed: int, loggers: Loggers | None = None) -> tuple[pmleak
     obs = pmleak.Observations(
         network(truth.network), tuple(listed), sensor, row * float(STEP), values.ravel()
     )
-    is_inflow = np.array([kind == "flow" and not name.startswith("PUMP") for kind, name in listed])[sensor]
-    return obs.select((obs.time % loggers.every == 0) & (loggers.inflows | ~is_inflow)), pd.Series(leaks)
+    obs = obs.select(obs.time % loggers.every == 0)
+    return without_pump(obs, seed) if loggers.pressures_only else obs, pd.Series(leaks)
 
 
 def _simulate(truth: Truth, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, float]]:
@@ -108,9 +112,7 @@ def _simulate(truth: Truth, rng: np.random.Generator) -> tuple[np.ndarray, dict[
         for tank, limits in net.tanks.items():
             level = limits.max_level * rng.uniform(0.62, 0.95) / net.units.length
             project.call("setnodevalue", net.nodes.index(tank) + 1, Node.TANKLEVEL, level)
-        places = rng.choice(
-            net.pipes if truth.mid_pipe else net.junctions, truth.leaks, replace=False
-        ).tolist()
+        places = rng.choice(_places(net, truth), truth.leaks, replace=False).tolist()
         nodes = [_split_pipe(project, net, pipe) for pipe in places] if truth.mid_pipe else places
         flows = dict(zip(nodes, rng.uniform(*truth.flow, truth.leaks), strict=True))
         if truth.rough:
@@ -121,6 +123,31 @@ def _simulate(truth: Truth, rng: np.random.Generator) -> tuple[np.ndarray, dict[
         _open_leaks(project, net, flows)
         readings, leaked = _run(project, net, sensors(truth.network), nodes, times)
     return readings, dict(zip(places, leaked.tolist(), strict=True))
+
+
+def _places(net: pmleak.Network, truth: Truth) -> list[str]:
+    """Where a leak may be. The rough town's sensors do not cover the zone behind the tank."""
+    if not truth.rough:
+        return list(net.pipes if truth.mid_pipe else net.junctions)
+    zone = components(net, np.array(net.link_kind) != "pump")
+    covered = zone[net.start] != zone[net.nodes.index("T1")]
+    return [pipe for pipe in net.pipes if covered[net.links.index(pipe)]]
+
+
+def without_pump(obs: pmleak.Observations, seed: int) -> pmleak.Observations:
+    """L-Town's pressures outside the tank's zone, with the pump's effect taken out as its file predicts it.
+
+    The correction runs up to three hours early or late, so it leaves steps that no model explains.
+    """
+    flow = obs.to_grid()[:, obs.sensors.index(("flow", "PUMP_1"))]
+    flow = np.roll(flow, np.random.default_rng([seed, 2]).integers(-36, 37))
+    kept = [kind == "pressure" and name not in ("n1", "n4", "n31", "n215") for kind, name in obs.sensors]
+    obs = obs.select(np.array(kept)[obs.sensor])
+    on, off = (
+        obs.predict(System(obs.network, obs.times, pmleak.Conditions(pump_flow={"PUMP_1": given})).nominal)
+        for given in (flow, 0.0)
+    )
+    return replace(obs, network=network("L-TOWN without pump"), values=(obs.values - on + off).round(3))
 
 
 def _spoil_pipes(project: Project, net: pmleak.Network, truth: Truth, rng: np.random.Generator) -> None:
@@ -150,7 +177,7 @@ def _true_demand(
     count = len(net.junctions)
     factor = rng.uniform(0.9, 1.1, count) * (1 + 0.2 * wander(truth.noise_hours, count)).clip(0)
     if truth.rough:
-        factor *= rng.uniform(0.85, 1.15) * (1 + 0.05 * wander(2.0, 1))
+        factor *= rng.uniform(0.85, 1.15) * (1 + 0.05 * wander(2.0, 1) + 0.05 * wander(0.0, 1))
     return net.demand(times) * factor
 
 

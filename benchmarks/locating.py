@@ -28,7 +28,7 @@ STUDIES = {
     "fine-sensors": (Truth(), Loggers(offset=0.01, noise=0.005, meter=0.005), 100),
     "slow-noise-hourly": (Truth(noise_hours=3.0, mid_pipe=True), Loggers(every=3600), 40),
     "slow-noise-no-leak": (Truth(leaks=0, noise_hours=3.0), Loggers(), 30),
-    "rough-town": (ROUGH, Loggers(offset=0.0, noise=0.0, meter=0.0, inflows=False), 40),
+    "rough-town": (ROUGH, Loggers(offset=0.0, noise=0.0, meter=0.0, pressures_only=True), 40),
 }
 
 

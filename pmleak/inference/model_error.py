@@ -39,6 +39,9 @@ class ModelError:
     swing : float
         Error in how far each pressure moves with the load, as a share of that. It stands for faults in the file
         that nothing else describes, such as a valve left shut.
+    unrecorded : float
+        Events that the file does not know of, such as a pump that runs at other times, as a multiple of the
+        hour-to-hour changes that the readings show and the file does not. Only `locate` uses it.
     spread : float
         The standard deviation of the logarithm of each size; 0.4 times this for `m` and `gain`.
         Zero holds the sizes fixed.
@@ -60,6 +63,7 @@ class ModelError:
     gain: float = 0.01
     meter_noise: float = 0.01
     swing: float = 0.01
+    unrecorded: float = 0.3
     spread: float = 1.0
 
     def __post_init__(self) -> None:

@@ -84,8 +84,17 @@ def explain(
     one = _integrate(_settle(problem, prior, start, None, rng), 1, rng)
     report("Weighing no leak", 0.5)
     start = _best_state(problem, _integrate(nominal, 0, rng, quick=True))
-    none = _settle(problem, prior, start, nominal.scales.mode, rng, rival=one.log_evidence)
-    found, few_cells = [_integrate(none, 0, rng), one], len(problem.cells) <= _FEW_CELLS
+    none = _integrate(
+        _settle(problem, prior, start, nominal.scales.mode, rng, rival=one.log_evidence), 0, rng
+    )
+    # If no leak fits much better than one, the fit of one went astray: a small leak would have done as well.
+    if (
+        one.log_evidence < none.log_evidence
+        and (other := _integrate(none.fit, 1, rng)).log_evidence > one.log_evidence + 1
+    ):
+        again = _settle(problem, prior, _best_state(problem, other), none.fit.scales.mode, rng)
+        one = max(other, _integrate(again, 1, rng), key=lambda explanation: explanation.log_evidence)
+    found, few_cells = [none, one], len(problem.cells) <= _FEW_CELLS
     for count in range(2, prior.most + 1):
         report(f"Weighing {count} leaks", 0.5 + 0.5 * (count - 1) / prior.most)
         before, best = found[-1], max(other.log_evidence for other in found)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pmleak.errors import PmleakError, unknown
 from pmleak.hydraulics.system import System
@@ -19,6 +20,16 @@ from pmleak.inference.model_error_terms import Term, covariances, error_terms
 from pmleak.network.network import Floats
 
 NOISE_UNITS = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "velocity": "m/s"}
+# Larger errors than these would not act linearly. What they cannot explain is left to the sensors' own errors.
+_CEILINGS = {
+    "m": 0.15,
+    "gain": 0.03,
+    "roughness": 0.2,
+    "demand": 0.5,
+    "pattern": 0.3,
+    "background": 0.2,
+    "small_leaks": 0.15,
+}
 _NOISE_SPREAD = 1.5
 _SECOND_ORDER = 0.1  # As a share of the first-order effect of roughness
 _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01)
@@ -126,16 +137,33 @@ class Problem:
                 variance += np.sum(term.loadings(self.cells, sensitivities) ** 2, axis=1)
         return (_SECOND_ORDER * self.error.roughness) ** 2 * variance
 
+    @cached_property
+    def _unrecorded(self) -> Floats:
+        """The covariance of events that the file does not know of, such as a pump that runs at other times.
+
+        They show as slow changes of the residual between snapshots of one group, which should be alike.
+        """
+        cells = self.cells
+        residual = pd.DataFrame(cells.grid - cells.read(self.periods.system.nominal))
+        changes = (residual - residual.groupby(cells.member).transform("mean")) * (
+            self.periods.tank_area == 0
+        )
+        slow = changes.groupby(cells.clock // 3600).mean().fillna(0.0).to_numpy()
+        return (slow.T @ slow / len(slow))[np.ix_(cells.sensor, cells.sensor)] * cells.memory("mixed")
+
     def covariance(self, sensitivities: dict[str, Floats]) -> Covariance:
         """The covariance of the cells, at the state where these sensitivities hold."""
         priors = self.scale_priors
         parts = covariances(self.terms, self.cells, sensitivities, priors)
+        if "unrecorded" in priors and self._unrecorded.any():
+            parts["unrecorded"] = self._unrecorded
         free = tuple(name for name in parts if priors[name][1])
         fixed = self.rounding + sum(priors[name][0] ** 2 * parts[name] for name in parts if name not in free)
         fixed += np.diag(self._second_order)
         medians, spreads = np.array([priors[name] for name in free]).reshape(-1, 2).T
         stacked = np.array([parts[name] for name in free]).reshape(-1, *fixed.shape)
-        return Covariance(free, stacked, fixed, np.log(medians), spreads)
+        ceilings = np.maximum([_CEILINGS.get(name, np.inf) for name in free], 1.5 * medians)
+        return Covariance(free, stacked, fixed, np.log(medians), spreads, np.log(ceilings))
 
 
 def _resolution(readings: Floats) -> float:

@@ -9,6 +9,7 @@ from scipy import linalg, stats
 from pmleak.network.network import Floats
 
 _MOST_STEPS, _LONGEST_STEP, _GAIN_LEFT = 40, 1.5, 0.02
+_WALL = 0.1
 _WIDENING = 1.1  # Of the Laplace approximation, when it serves as a proposal
 
 
@@ -21,6 +22,7 @@ class Covariance:
     fixed: Floats
     centre: Floats
     spread: Floats
+    ceiling: Floats  # Above it the prior falls steeply.
 
     def at(self, log_scales: Floats) -> Floats:
         """The matrix at these scales."""
@@ -31,7 +33,16 @@ class Covariance:
 
     def log_prior(self, log_scales: Floats) -> float:
         """The log density, without the powers of 2π that `Scales.draws` also leaves out."""
-        return -float(np.sum(((log_scales - self.centre) / self.spread) ** 2 / 2 + np.log(self.spread)))
+        squares = ((log_scales - self.centre) / self.spread) ** 2 + (
+            (log_scales - self.ceiling).clip(0) / _WALL
+        ) ** 2
+        return -float(np.sum(squares / 2 + np.log(self.spread)))
+
+    def prior_derivatives(self, log_scales: Floats) -> tuple[Floats, Floats]:
+        """The gradient of `log_prior`, and its negative second derivatives."""
+        excess = (log_scales - self.ceiling).clip(0)
+        gradient = (self.centre - log_scales) / self.spread**2 - excess / _WALL**2
+        return gradient, self.spread**-2.0 + (excess > 0) / _WALL**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +100,10 @@ def fit_scales(covariance: Covariance, residual: Floats, free: Floats, start: Fl
         inverse.flat[:: len(inverse) + 1] /= 2
         traces = 2 * covariance.parts.reshape(len(point), -1) @ inverse.ravel()
         pushes = variances[:, None] * (covariance.parts @ pull)
-        gradient = pushes @ pull - variances * traces - (point - covariance.centre) / covariance.spread**2
+        slope, curvature = covariance.prior_derivatives(point)
+        gradient = pushes @ pull - variances * traces + slope
         white = whiten(factor, pushes.T)
-        precision = 2 * white.T @ white + np.diag(covariance.spread**-2.0)
+        precision = 2 * white.T @ white + np.diag(curvature)
         # Where a scale is too large the average information understates the curvature in its logarithm.
         step = np.linalg.solve(precision + np.diag((variances * traces - pushes @ pull).clip(0)), gradient)
         if step @ gradient < 2 * _GAIN_LEFT:

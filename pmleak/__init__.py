@@ -32,6 +32,10 @@ _HOME_OF = {
     "PressureDriven": "hydraulics.laws",
     # Models and checks
     "leak_model": "inference.model",
+    "check_fit": "inference.checks",
+    "compare_models": "inference.comparison",
+    "predict": "inference.scenarios",
+    "prior_sensitivity": "inference.comparison",
     # Locating leaks
     "Location": "inference.location.result",
     "ModelError": "inference.model_error",

@@ -161,7 +161,7 @@ class RoundedNormal(_Distribution):
 
     @staticmethod
     def support_point(rv: Any, size: Any, mu: Any, sigma: Any, step: Any, origin: Any) -> Any:
-        return pt.full(size, origin)
+        return pt.full(size, mu)
 
     @staticmethod
     def logp(value: Any, mu: Any, sigma: Any, step: Any, origin: Any) -> Any:
@@ -209,7 +209,7 @@ class UnknownScale(_Distribution):
 
     @staticmethod
     def support_point(rv: Any, size: Any, mu: Any, power: Any, member: Any, seen: Any) -> Any:
-        return seen
+        return mu
 
     @staticmethod
     def logp(value: Any, mu: Any, power: Any, member: Any, seen: Any) -> Any:

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 
 from pmleak.errors import PmleakError, listing, unknown
 from pmleak.inference.distributions import ExponentialPower, RoundedNormal, UnknownScale
+from pmleak.inference.misfit import UNIT_OF
 from pmleak.inference.priors import create_prior, fixed_value, is_fixed
 from pmleak.inference.transforms import guide_sampler
 from pmleak.network.network import Floats
@@ -20,7 +21,6 @@ from pmleak.network.observations import KINDS, Observations
 SHAPE_OF = {"normal": None, "student-t": "nu", "exponential-power": "gamma", "integrated": "gamma"}
 # The default prior of a sigma is log-normal with this spread: 95% of it within a factor of 19 of its median.
 NOISE_SPREAD = 1.5
-_UNIT_OF = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "demand": "L/s", "velocity": "m/s"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,9 @@ class Likelihood:
         shape = SHAPE_OF[self.family]
         return [f"sigma_{kind}" for kind in KINDS] + ([shape] if shape else [])
 
-    def create_sigma(self, priors: Mapping[str, Any], typical: Mapping[str, float], rough: Mapping[str, float]) -> Any:
+    def create_sigma(
+        self, priors: Mapping[str, Any], typical: Mapping[str, float], rough: Mapping[str, float]
+    ) -> Any:
         """Add each kind's sigma to the current model, and return that of each reading.
 
         `typical` centres the default priors, and samplers start near `rough`.
@@ -102,7 +104,7 @@ def _steps(obs: Observations, resolution: Any) -> Floats:
     if resolution is None:
         return step
     if not isinstance(resolution, Mapping):
-        if len({_UNIT_OF[kind] for kind, _ in obs.sensors}) > 1:
+        if len({UNIT_OF[kind] for kind, _ in obs.sensors}) > 1:
             raise PmleakError(
                 "resolution: the readings differ in unit. Give it by kind, as in {'pressure': 0.5}."
             )

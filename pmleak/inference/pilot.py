@@ -117,7 +117,9 @@ class _Problem:
         residual = self.obs.values - self.obs.predict(self.solve(x))
         solved = np.isfinite(residual).all()
         sigma, freedom = np.ones(len(residual)), max(1 - np.count_nonzero(x) / len(residual), 0.0)
-        cost = _LEAK_COST * len(_wet(x)) + 2 * x[:-1].sum() / self.scales.demand + ((x[-1] - 1) / M_SPREAD) ** 2
+        cost = (
+            _LEAK_COST * len(_wet(x)) + 2 * x[:-1].sum() / self.scales.demand + ((x[-1] - 1) / M_SPREAD) ** 2
+        )
         for kind in dict.fromkeys(kind for kind, _ in self.obs.sensors):
             own, typical = self.obs.kind == kind, self.scales.noise[kind]
             sigma[own] = self.fixed.get(f"sigma_{kind}", typical)

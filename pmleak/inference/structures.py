@@ -19,7 +19,7 @@ _LEAKS_PER_E_FOLD = 0.15
 # The prior mean of uniform leakage, over the demand.
 _LEAKAGE_SHARE = 0.3
 # The width, in steps, over which a dry candidate's lower tail is spread for the sampler.
-_TAIL_WIDTH = 12.0
+_TAIL_WIDTH = 6.0
 
 
 def create_k(structure: str, priors: Mapping[str, Any], beta: Any, scales: Scales, pilot: Pilot) -> Any:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pmleak.errors import PmleakError, unknown
+from pmleak.inference.misfit import UNIT_OF
 from pmleak.report.figures import BLUE, GREY, INK, RED, legend, new_figure, panels
 from pmleak.report.posterior_plots import MOST_PANELS
 from pmleak.report.text import plot_text
@@ -17,7 +18,6 @@ from pmleak.report.text import plot_text
 if TYPE_CHECKING:
     from pmleak.inference.checks import FitCheck
 
-UNIT_OF = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "velocity": "m/s", "demand": "L/s"}
 _KINDS = ("bands", "residuals", "loo-pit", "held-out")
 
 

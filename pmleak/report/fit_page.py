@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from pmleak.inference.misfit import UNIT_OF
 from pmleak.inference.setup import Setup
 from pmleak.network.network import Floats
 from pmleak.network.observations import Observations
 from pmleak.report.check_plots import plot_checks
 from pmleak.report.fit_finding import estimate, leaks_in_words, p_largest
 from pmleak.report.network_map import plot_network
-from pmleak.report.page import Page, Section
+from pmleak.report.page import Page, Section, aligned
 from pmleak.report.posterior_plots import (
     INTERVAL,
     MOST_PANELS,
@@ -121,6 +122,9 @@ def _finding(fit: Fit) -> str:
     finding = leaks_in_words(fit.flow, places, fit.setup.leaks == "uniform")
     if "m" in fit.idata.posterior:
         finding += f" Consumption is {estimate(fit.values('m'), ' times the registered demand')}."
+    for kind, unit in UNIT_OF.items():
+        if f"sigma_{kind}" in fit.idata.posterior:
+            finding += f" {kind.capitalize()} readings scatter by {number(fit.values(f'sigma_{kind}').mean())} {unit}."
     return finding
 
 
@@ -129,7 +133,7 @@ def _doubts(fit: Fit) -> Iterator[str]:
     if fit.search is not None:
         yield from fit.search.doubts
     if fit.check is None:
-        yield "The predictive checks did not run, so nothing shows that the model fits the readings."
+        yield "Without the predictive checks, nothing shows that the model fits the readings."
         return
     yield from fit.check.flags
     prior = fit.check.idata["prior"]
@@ -161,20 +165,15 @@ def _limits(fit: Fit) -> Iterator[str]:
 
 
 def _leak_table(fit: Fit) -> pd.DataFrame:
-    flow, sites = fit.flow, fit.setup.candidates
-    low, high = np.quantile(flow, INTERVAL, axis=0)
-    # Digits far below the largest leak are noise.
-    decimals = 3 - int(np.floor(np.log10(max(high.max(), 1e-9))))
-    table = pd.DataFrame(
-        {"flow (L/s)": flow.mean(axis=0), "2.5%": low, "97.5%": high},
-        pd.Index(sites.labels, name="candidate"),
+    flow, k = fit.flow, np.broadcast_to(fit.values("k"), fit.flow.shape)
+    table = pd.DataFrame(index=pd.Index(fit.setup.candidates.labels, name="candidate"))
+    table["flow (L/s)"], table["2.5%"], table["97.5%"] = aligned(
+        [flow.mean(0), *np.quantile(flow, INTERVAL, 0)]
     )
-    order = table["flow (L/s)"].sort_values(ascending=False, kind="stable").index
-    table = table.map(lambda value: f"{value:,.{max(decimals, 0)}f}")
-    table["k"] = np.broadcast_to(fit.values("k").mean(axis=0), len(sites))
+    table["k"] = aligned(k.mean(axis=0))
     if fit.setup.leaks != "uniform" and fit.search is None:
         table["chance it is the largest"] = [percent(chance) for chance in p_largest(flow)]
-    return table.loc[order]
+    return table.iloc[np.argsort(-flow.mean(axis=0), kind="stable")]
 
 
 def _estimates(fit: Fit) -> Iterator[Section]:
@@ -201,6 +200,7 @@ def _checks(fit: Fit) -> Iterator[Section]:
         yield Section("Residuals", text, plot_checks(check, "residuals"), sensors)
         if check.readings["loo_pit"].notna().any():
             text = "Each reading is predicted from all the others. A right model follows the diagonal."
+            text = " ".join([text, *check.notes])
             yield Section("Leave-one-out calibration", text, plot_checks(check, "loo-pit"))
     attrs, table = fit.idata.posterior.attrs, summary_table(fit).sort_values("ess_bulk")
     text = (

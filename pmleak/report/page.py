@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from pmleak.report.figures import render
 from pmleak.report.text import number, printable
@@ -58,6 +59,12 @@ class Page:
     def opening(self) -> str:
         """The finding, which is never given bare when there is a doubt."""
         return f"Unconfirmed, for the reasons below. {self.finding}" if self.doubts else self.finding
+
+
+def aligned(values: ArrayLike) -> np.ndarray:
+    """Numbers as text, with the decimals that give the largest three digits. Digits far below it are noise."""
+    decimals = max(0, 2 - int(np.floor(np.log10(max(np.abs(values).max(), 1e-9)))))
+    return np.char.mod(f"%.{decimals}f", np.asarray(values, dtype=float))
 
 
 def cells(table: pd.DataFrame) -> list[list[str]]:

@@ -58,7 +58,9 @@ def located(cli, tmp_path_factory):
 @pytest.fixture(scope="session")
 def compared(cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("compare")
-    (config := folder / "short.toml").write_text("[sampler.options.scem]\ndraws = 30\ntune = 0\nthin = 1\n")
-    inputs = DATA / "anytown.inp", DATA / "one-leak.csv"
-    shown = cli("compare", *inputs, "--beta", 1.1, "--seed", 1, "--config", config, "--out", folder / "out")
+    short = "[sampler.options.scem]\ndraws = 30\ntune = 0\nthin = 1\n"
+    (config := folder / "short.toml").write_text((DATA / "demo.toml").read_text() + short)
+    shown = cli(
+        "compare", DATA / "anytown.inp", DATA / "one-leak.csv", "--config", config, "--out", folder / "out"
+    )
     return SimpleNamespace(folder=folder / "out", **vars(shown))

@@ -98,7 +98,7 @@ def _prior(value: Any, name: str) -> None:
         raise PmleakError(f"{name}: {value['dist']} needs {' and '.join(absent)}.")
     if len({len(item) for item in value.values() if isinstance(item, list)}) > 1:
         raise PmleakError(f"{name}: its lists differ in length. Give one number for each candidate.")
-    lower, upper = value.get("lower"), value.get("upper")
+    lower, upper = value.get("lower", -math.inf), value.get("upper", math.inf)
     if _NUMBER.holds(lower) and _NUMBER.holds(upper) and lower >= upper:
         raise PmleakError(f"{name}: lower must be less than upper.")
 

@@ -56,7 +56,7 @@ class Fit:
         """A parameter's draws with shape (draw, element), whether it is random or held fixed."""
         if name in self.idata.posterior:
             return draws_of(self.idata, name).reshape(len(self.flow), -1)
-        return np.tile(self.idata["constant_data"][name].values.ravel(), (len(self.flow), 1))
+        return np.tile(np.ravel(self.idata["constant_data"].to_dataset()[name]), (len(self.flow), 1))
 
 
 def summary_table(fit: Fit) -> pd.DataFrame:

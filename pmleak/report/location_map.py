@@ -63,9 +63,9 @@ def plot_location(found: "Location") -> Figure:
         "probability of a leak here",
         FuncFormatter(lambda value, _: f"{100 * value:g}%"),
     )
-    name_elements(whole, scene)
+    name_elements(figure, whole, scene)
     if last is not whole:
-        name_elements(last, scene, others=False)
+        name_elements(figure, last, scene, others=False)
     return figure
 
 

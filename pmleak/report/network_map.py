@@ -85,7 +85,7 @@ def plot_network(
     figure = fitting_figure(scene)
     axes = figure.add_subplot()
     finish(figure, axes, scene, draw(axes, scene), label)
-    name_elements(axes, scene)
+    name_elements(figure, axes, scene)
     return figure
 
 
@@ -122,7 +122,9 @@ def draw(axes: Axes, scene: Scene, close: bool = False) -> dict[str, Any]:
     line = 1.5 if roomy else 0.4 if heavy else 0.8
     axes.add_collection(LineCollection(scene.paths, colors=GREY, linewidths=line, rasterized=heavy))
     if roomy:
-        axes.scatter(*scene.positions.T, s=9, color=GREY, linewidths=0, rasterized=heavy)
+        axes.scatter(
+            scene.positions[:, 0], scene.positions[:, 1], s=9, color=GREY, linewidths=0, rasterized=heavy
+        )
 
     share = np.asarray(scene.scale.norm(scene.values))
     shown = share > (-1 if len(net.nodes) <= _FEW else 0.003)
@@ -134,14 +136,29 @@ def draw(axes: Axes, scene: Scene, close: bool = False) -> dict[str, Any]:
         # Where most nodes have a sizeable value, big marks would hide each other.
         area = (45 + 300 * share) * size * (1.0 if roomy else min(1.0, 8 / max(share.sum(), 1)) ** 0.45)
         points = scene.positions[scene.elements[shown]]
-        axes.scatter(*points.T, s=area, c=colours, edgecolors=INK, linewidths=0.3, zorder=3, rasterized=heavy)
+        axes.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=area,
+            c=colours,
+            edgecolors=INK,
+            linewidths=0.3,
+            zorder=3,
+            rasterized=heavy,
+        )
 
     entries = {}
 
     def mark(name: str, points: Floats, marker: str, area: float, face: str, edge: str) -> None:
         if len(points):
             entries[name] = axes.scatter(
-                *points.T, s=area * size, marker=marker, facecolors=face, edgecolors=edge, zorder=4
+                points[:, 0],
+                points[:, 1],
+                s=area * size,
+                marker=marker,
+                facecolors=face,
+                edgecolors=edge,
+                zorder=4,
             )
 
     for kind, marker in ("reservoir", "s"), ("tank", "p"), ("inlet", ">"):
@@ -170,11 +187,11 @@ def finish(
     legend(figure, entries, columns=6)
 
 
-def name_elements(axes: Axes, scene: Scene, others: bool = True) -> None:
+def name_elements(figure: Figure, axes: Axes, scene: Scene, others: bool = True) -> None:
     """Name the largest values, then every node if few are in view, leaving out any name that has no room."""
-    axes.figure.draw_without_rendering()
-    net, to_points = scene.net, 72 / axes.figure.dpi
-    frame = axes.bbox.extents * to_points
+    figure.draw_without_rendering()
+    net, to_points = scene.net, 72 / figure.dpi
+    frame = np.array(axes.bbox.extents) * to_points
 
     def in_view(points: Floats) -> np.ndarray:
         where = axes.transData.transform(points) * to_points

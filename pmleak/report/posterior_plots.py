@@ -46,7 +46,7 @@ def plot_prior_posterior(idata: xr.DataTree, *, var_names: Iterable[str] | None 
         for name, draws, colour in ("prior", prior[label], GREY), ("posterior", posterior[label], BLUE):
             counts = np.histogram(draws, edges)[0]
             entries[name] = panel.stairs(
-                counts / max(counts.max(), 1), edges, fill=True, color=colour, alpha=0.7
+                counts / counts.max(initial=1), edges, fill=True, color=colour, alpha=0.7
             )
         bare(panel, label)
     legend(figure, entries)

@@ -40,7 +40,7 @@ def plot_marginals(comparison: "Comparison", *, var_names: Iterable[str] | None 
         raise PmleakError("No variable moved in any run, so there is nothing to draw.")
     labels = labels[: MOST_PANELS if var_names is None else None]
     figure, axes = panels(len(labels), height=1.7)
-    entries = {}
+    entries: dict[Any, Any] = {}
     for panel, label in zip(axes, labels, strict=True):
         present = {method: own[label] for method, own in draws.items() if label in own}
         edges = bin_edges(panel, [np.quantile(values, [0.01, 0.995]) for values in present.values()])
@@ -68,9 +68,9 @@ def plot_convergence(comparison: "Comparison") -> Figure:
     """
     styles = _styles(comparison)
     figure, (left, right) = panels(2, height=2.9)
-    entries = {}
+    entries: dict[Any, Any] = {}
     for method, rows in comparison.convergence().groupby("method", sort=False):
-        style = styles[str(method)] | {"marker": "."}
+        style: dict[str, Any] = styles[str(method)] | {"marker": "."}
         left.plot(rows["evaluations"], (rows["r_hat"] - 1).clip(1e-4, 100), **style)
         (line,) = right.plot(rows["evaluations"], rows["ess_bulk"].clip(lower=1), **style)
         entries[line.get_label()] = line

@@ -45,8 +45,8 @@ class EpanetDensity:
 
 
 def scem_with_epanet(density, evaluations, seed):
-    """The settings of the thesis's Table 6.4, with the step 9 that converges. The first fifth is burn-in."""
-    n, q, thin = len(density.nodes), 5, 20
+    """The settings of the thesis's Table 6.4, with the step 9 that converges. Burn-in is included."""
+    n, q, thin = len(density.nodes), 5, 50
     settings = Settings(
         complexes=q,
         complex_size=300,
@@ -58,15 +58,15 @@ def scem_with_epanet(density, evaluations, seed):
     )
     rng = np.random.default_rng(seed)
     run = run_scem(python_density(density, n), lambda rng: rng.uniform(0, UPPER, n), settings, rng)
-    return run.points[:, settings.length // 5 :]
+    return run.points
 
 
 def emcee_with_epanet(density, evaluations, seed):
-    """48 walkers with the stretch move, started near the posterior. The first fifth is burn-in."""
+    """48 walkers with the stretch move, started near the posterior. Burn-in is included."""
     walkers, n = 48, len(density.nodes)
     steps = evaluations // walkers
     start = np.random.default_rng(seed).uniform(0, 0.5, (walkers, n))
     sampler = emcee.EnsembleSampler(walkers, n, density)
     state = np.random.MT19937(seed).state
     sampler.run_mcmc(emcee.State(start, random_state=state), steps)
-    return sampler.get_chain(discard=steps // 5, thin=10).swapaxes(0, 1)
+    return sampler.get_chain(thin=10).swapaxes(0, 1)

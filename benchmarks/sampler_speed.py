@@ -1,9 +1,10 @@
 """Effective draws per second on Anytown: NUTS against SCEM-UA and emcee that call EPANET.
 
-Run as ``python -m benchmarks.sampler_speed``. Everything runs on one core with the same priors. Times are CPU
-seconds, and include tuning but not compilation. Every row is also checked against the reference posterior.
+Run as ``python -m benchmarks.sampler_speed [one-leak] [two-leaks]``. Everything runs on one core with the same
+priors. Times are CPU seconds, with tuning and without compilation. Each row is checked against the reference.
 """
 
+import sys
 from pathlib import Path
 from time import process_time
 
@@ -19,17 +20,26 @@ from tests.oracle import DATA
 
 OUT = Path(__file__).parent / "out"
 REFERENCES = Path(__file__).parents[1] / "tests" / "data"
-EVALUATIONS = 400_000
+# From the flat prior, SCEM-UA in natural space spends up to a million proposals on reaching the posterior.
+SCEM_PROPOSALS, EMCEE_PROPOSALS = 1_500_000, 300_000
 
 
-def measure(draw, reference):
-    """Time a function that returns k (chain, draw, candidate), and judge its draws."""
+def measure(draw, reference, has_burn_in=False):
+    """Time a function that returns k (chain, draw, candidate), and judge its draws.
+
+    A peer's burn-in is cut with hindsight, wherever that leaves it the largest ESS.
+    """
     began = process_time()
     k = draw()
     seconds = process_time() - began
-    table = summarise(dict(zip(reference.index, np.moveaxis(k, -1, 0), strict=True)))
+    tables = {}
+    for cut in np.arange(1, 10) / 10 if has_burn_in else [0]:
+        kept = np.moveaxis(k[:, int(cut * k.shape[1]) :], -1, 0)
+        tables[cut] = summarise(dict(zip(reference.index, kept, strict=True)))
+    cut, table = max(tables.items(), key=lambda item: item[1].ess_bulk.min())
     return {
         "seconds": seconds,
+        "burn_in": cut,
         "ess_bulk": table.ess_bulk.min(),
         "ess_tail": table.ess_tail.min(),
         "ess_per_second": table.ess_bulk.min() / seconds,
@@ -48,17 +58,19 @@ def compare(case, seed=1):
     samplers = {
         "NUTS": lambda: run(model, "nuts", seed, False, {"cores": 1}).posterior["k"].values,
         "SCEM-UA": lambda: run(model, "scem", seed, False, {}).posterior["k"].values,
-        "SCEM-UA + EPANET": lambda: scem_with_epanet(density, EVALUATIONS, seed),
-        "emcee + EPANET": lambda: emcee_with_epanet(density, EVALUATIONS, seed),
+        "SCEM-UA + EPANET": lambda: scem_with_epanet(density, SCEM_PROPOSALS, seed),
+        "emcee + EPANET": lambda: emcee_with_epanet(density, EMCEE_PROPOSALS, seed),
     }
     reference = pd.read_csv(REFERENCES / f"{case}-posterior.csv", index_col="node")
     with density.project:
-        table = pd.DataFrame({name: measure(draw, reference) for name, draw in samplers.items()}).T
+        table = pd.DataFrame(
+            {name: measure(draw, reference, "EPANET" in name) for name, draw in samplers.items()}
+        ).T
     return table.assign(nuts_is_faster_by=table.ess_per_second["NUTS"] / table.ess_per_second)
 
 
 if __name__ == "__main__":
-    results = pd.concat({case: compare(case) for case in ("one-leak", "two-leaks")})
+    results = pd.concat({case: compare(case) for case in sys.argv[1:] or ("one-leak", "two-leaks")})
     print(results.round(3).to_string())
     OUT.mkdir(exist_ok=True)
-    results.to_csv(OUT / "sampler_speed.csv")
+    results.to_csv(OUT / f"sampler_speed-{'-'.join(results.index.unique(0))}.csv")

@@ -11,7 +11,7 @@ import pymc as pm
 from pmleak.samplers.sample import run
 
 OUT = Path(__file__).parent / "out"
-SEEDS = range(20)
+SEEDS = range(10)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ def bias(target, model, replace):
     """The worst parameter's error averaged over seeds, with its standard error, and the worst single run."""
     draws = (run(model, "scem", seed, False, {"replace": replace}).posterior["x"].values for seed in SEEDS)
     row = {}
-    for name, errors in zip(["mean", "sd"], np.swapaxes([target.errors(x) for x in draws], 0, 1), strict=True):
+    for name, errors in zip(
+        ["mean", "sd"], np.swapaxes([target.errors(x) for x in draws], 0, 1), strict=True
+    ):
         worst = errors[:, np.abs(errors.mean(axis=0)).argmax()]
         row[f"{name}_bias"], row[f"{name}_bias_se"] = worst.mean(), worst.std(ddof=1) / np.sqrt(len(worst))
         row[f"{name}_worst_run"] = np.abs(errors).max()

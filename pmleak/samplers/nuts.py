@@ -23,20 +23,26 @@ def nuts(
     *,
     random_seed: int,
     progressbar: bool,
-    draws: int = 2500,
-    tune: int = 1000,
+    draws: int = 4000,
+    tune: int = 800,
     chains: int = 4,
     cores: int | None = None,
-    target_accept: float = 0.9,
+    target_accept: float = 0.95,
     adaptation: str = "low_rank",
     initvals: Mapping[str, Any] | None = None,
     save_warmup: bool = False,
     **settings: Any,
 ) -> xr.DataTree:
-    """Run nutpie. Further `settings`, such as ``maxdepth``, go to `nutpie.sample`."""
+    """Run nutpie. Further `settings`, such as ``maxdepth``, go to `nutpie.sample`.
+
+    Leaks that the sensors confuse lie along narrow ridges. A low-rank mass matrix follows them several times
+    faster than a diagonal one, but they curve slightly, and at the usual `target_accept` it diverges.
+    """
     check_continuous(model, "nuts")
     one_of("adaptation", adaptation, ["low_rank", "diag", "draw_diag"])
     settings["target_accept"] = number_between("target_accept", target_accept, 0, 1)
+    if adaptation == "low_rank":
+        settings.setdefault("mass_matrix_eigval_cutoff", 1.2)  # Learn mild correlations too.
     if "max_treedepth" in settings:  # PyMC's name for it
         settings["maxdepth"] = settings.pop("max_treedepth")
     _check_settings(settings, adaptation)

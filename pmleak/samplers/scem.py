@@ -19,8 +19,8 @@ def scem(
     *,
     random_seed: int,
     progressbar: bool,
-    draws: int = 2000,
-    tune: int = 500,
+    draws: int = 1500,
+    tune: int = 1000,
     chains: int = 5,
     thin: int | None = None,
     complex_size: int | None = None,
@@ -41,7 +41,7 @@ def scem(
     chains : int
         q, the number of complexes and of sequences.
     thin : int
-        Steps to a draw. By default 10 n, as a random walk needs steps in proportion to n.
+        Steps to a draw. By default 5 n and at least 30, as a random walk needs steps in proportion to n.
     complex_size : int
         m, the points in a complex. By default 25 n, and at least 300.
     shuffle_every : int
@@ -73,7 +73,7 @@ def scem(
         complexes=chains,
         complex_size=m,
         length=tune + draws,
-        thin=10 * n if thin is None else whole_number("thin", thin),
+        thin=max(30, 5 * n) if thin is None else whole_number("thin", thin),
         shuffle_every=max(m // 10, 1)
         if shuffle_every is None
         else whole_number("shuffle_every", shuffle_every),

@@ -1,0 +1,65 @@
+"""The thesis's case studies 1 and 2 with its own SCEM-UA settings, averaged over 51 seeds.
+
+Run as ``python -m benchmarks.thesis_cases``. Cases that differ only in their readings share one compiled model.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pymc.backends.arviz import find_observations
+
+from models import thesis_case_1, thesis_case_2
+from pmleak.samplers.replicates import with_replaceable_data
+from pmleak.samplers.sample import run
+
+OUT = Path(__file__).parent / "out"
+SEEDS = range(51)
+STOP = {"stop_below": 1.1, "stop_after": 1000, "threshold": 1e7, "thin": 10, "draws": 10_000}
+TABLE_6_2 = {"chains": 2, "complex_size": 60, "shuffle_every": 6} | STOP
+TABLE_6_4 = {"chains": 5, "complex_size": 300, "shuffle_every": 10} | STOP
+
+
+def with_each_reading(build, cases):
+    """Yield one model again and again, holding the readings of each case in turn."""
+    model = with_replaceable_data(build(cases[0]))
+    for case in cases:
+        model.rvs_to_values[model["y"]].set_value(np.array(find_observations(build(case))["y"]))
+        yield case, model
+
+
+def average(model, name, settings):
+    """Each run's mean and sd, averaged over seeds as in the thesis, and the spread of the means."""
+    means, sds, evaluations, stopped = [], [], [], []
+    for seed in SEEDS:
+        posterior = run(model, "scem", seed, False, settings).posterior
+        means.append(posterior[name].mean(["chain", "draw"]).to_series())
+        sds.append(posterior[name].std(["chain", "draw"]).to_series())
+        evaluations.append(posterior.attrs["density_evaluations"])
+        stopped.append("caveats" not in posterior.attrs)
+    means, sds = pd.DataFrame(means), pd.DataFrame(sds)
+    table = pd.DataFrame({"mean": means.mean(), "sd": sds.mean(), "spread_of_means": means.std()})
+    return table.assign(median_evaluations=np.median(evaluations), stopped=sum(stopped))
+
+
+def tables():
+    for candidates in (6, 12):
+        cases = with_each_reading(
+            lambda case, n=candidates: thesis_case_2.build(case, n), ["one-leak", "two-leaks"]
+        )
+        for case, model in cases:
+            yield f"case 2, {case}, {candidates} candidates", average(model, "k", TABLE_6_4)
+    for leaks, model in with_each_reading(thesis_case_1.build, [1, 2, 3]):
+        yield f"case 1, {leaks} leaks", average(model, "area", TABLE_6_2)
+    for leaks, model in with_each_reading(lambda leaks: thesis_case_1.build(leaks, sigma=0.001), [1, 2, 3]):
+        estimate = run(model, "lm", 0, False, {})["estimate"]["area"]
+        yield f"case 1, {leaks} leaks, Levenberg-Marquardt", estimate.to_series().to_frame("mean")
+
+
+if __name__ == "__main__":
+    results = {}
+    for title, table in tables():
+        print(f"\n{title}\n{table.to_string()}", flush=True)
+        results[title] = table
+    OUT.mkdir(exist_ok=True)
+    pd.concat(results).to_csv(OUT / "thesis_cases.csv")

@@ -194,7 +194,7 @@ def _notes(elpd: Any, failed: float) -> Iterator[str]:
     if count := int((elpd.pareto_k > elpd.good_k).sum()):
         yield f"LOO and LOO-PIT are rough for {count} of the readings, on which the fit leans heavily."
     if failed > 0.01:
-        yield f"The network has no solution for {failed:.0%} of the prior's draws. The prior bands leave them out."
+        yield f"The network has no solution for {failed:.0%} of the prior's draws, which are left out."
 
 
 def _without(model: pm.Model, sensor: str) -> pm.Model:
@@ -213,7 +213,7 @@ def _without(model: pm.Model, sensor: str) -> pm.Model:
 
 
 def _predict_from(model: pm.Model, others: pm.Model, refit: xr.DataTree, seed: int) -> Floats:
-    """Draw every reading from the fit to the other sensors, with model error and unknown noise from the prior."""
+    """Draw every reading from the fit to the other sensors, and what that fit lacks from the prior."""
     shared = [rv.name for rv in others.free_RVs if not rv.name.startswith("model_error_latent")]
     drawn = evaluate(model, {"y": model["y"]}, refit["posterior"].to_dataset()[shared], seed)["y"]
     drawn = drawn.reshape(-1, drawn.shape[-1])
@@ -224,6 +224,7 @@ def _held_out_flag(obs: Observations, predicted: Floats) -> Iterator[str]:
     means, seen = predicted.mean(axis=1), obs.values.mean()
     if min(np.mean(means <= seen), np.mean(means >= seen)) < misfit.LEVEL / 2:
         yield (
-            f"Fitted without {obs.labels[0]}, the model misses its readings by {abs(seen - np.median(means)):.2g} "
-            f"{misfit.UNIT_OF[obs.kind[0]]} on average. The sensor may be biased, or be the only one to feel a leak."
+            f"Fitted without {obs.labels[0]}, the model misses its readings by "
+            f"{abs(seen - np.median(means)):.2g} {misfit.UNIT_OF[obs.kind[0]]} on average. The sensor may be "
+            "biased, or be the only one to feel a leak."
         )

@@ -88,7 +88,7 @@ def prior_sensitivity(
     with quietly():
         table = az.psense_summary(idata, var_names=var_names)
     if "log_k" in posterior and "candidate" in posterior["k"].dims:
-        # Most draws of a dry candidate's k are all but zero, and ArviZ takes any change of the rest for a conflict.
+        # Most draws of a dry k are all but zero, and ArviZ takes any change of the rest for a conflict.
         k = posterior["k"]
         dry = k["candidate"][k.median(("chain", "draw")) < 0.01 * k.mean(("chain", "draw"))].values
         table.loc[table.index.isin([f"k[{label}]" for label in dry]), "diagnosis"] = _DRY

@@ -1,4 +1,4 @@
-"""The distributions that PyMC lacks. Each can draw, so predictive sampling works on any model built from them."""
+"""The distributions that PyMC lacks. Each can draw, as predictive sampling needs."""
 
 from typing import Any
 
@@ -154,7 +154,7 @@ class RoundedNormalRV(_Drawn):
 
 
 class RoundedNormal(_Distribution):
-    """A normal variable, rounded to ``origin + step * n``. Parameters: mu, sigma, step (0 for none), origin."""
+    """A normal rounded to ``origin + step * n``. Parameters: mu, sigma, step (0 for none), origin."""
 
     rv_type = RoundedNormalRV
     rv_op = RoundedNormalRV.rv_op
@@ -199,9 +199,9 @@ class UnknownScale(_Distribution):
     Parameters: the means; the power, which must be fixed; a 0-1 matrix of group by reading; and the readings
     seen, from whose residuals a draw takes its sigma.
 
-    The log density of a group of N is ``-N / power * log(sum(|error|**power))`` plus a constant. It is returned
-    one term for each reading, as LOO needs: the density of that reading given the others, less an equal share of
-    what those terms count twice. The share has mean zero and is of order 1 / N.
+    The log density of a group of N is ``-N / power * log(sum(|error|**power))`` plus a constant. It is
+    returned one term for each reading, as LOO needs: the density of that reading given the others, less an
+    equal share of what those terms count twice. The share has mean zero and is of order 1 / N.
     """
 
     rv_type = UnknownScaleRV

@@ -45,7 +45,7 @@ def thinned(model: pm.Model, idata: xr.DataTree, draws: int) -> xr.DataTree:
 def evaluate(
     model: pm.Model, outputs: Mapping[str, Any], posterior: Any, seed: int = 0
 ) -> dict[str, np.ndarray]:
-    """Tensors at each draw, with shape (chain, draw, ...). Variables that `posterior` lacks are drawn afresh."""
+    """Tensors at each draw, with shape (chain, draw, ...). What `posterior` lacks is drawn afresh."""
     known = [rv for rv in model.free_RVs if rv.name in posterior]
     inputs = [rv.type() for rv in known]
     graph = clone_replace(list(outputs.values()), dict(zip(known, inputs, strict=True)))
@@ -70,7 +70,7 @@ def observed_variable(model: pm.Model) -> tuple[Any, np.ndarray]:
 
 
 def has_loo_normal(model: pm.Model, idata: xr.DataTree) -> bool:
-    """Whether model error gives each reading's distribution given the others, with its latents integrated out."""
+    """Whether the fit holds each reading's normal given the others, with model error integrated out."""
     return "loo_mean" in idata["posterior"] and model.observed_RVs[0].owner.op.name == "normal"
 
 

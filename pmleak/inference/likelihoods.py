@@ -1,4 +1,4 @@
-"""The noise of the readings: one observed variable for all kinds of sensor, so that LOO has one to work on."""
+"""The noise of the readings: one observed variable for all kinds of sensor, as LOO needs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

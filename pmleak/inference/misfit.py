@@ -30,7 +30,7 @@ class Residuals:
 
     @cached_property
     def scale(self) -> Floats:
-        """The size of each sensor's noise, by reading. A mean of absolute values is steady under heavy tails."""
+        """Each sensor's noise, by reading. A mean of absolute values is steady under heavy tails."""
         size = np.abs(self.noise).mean(axis=0) * np.sqrt(np.pi / 2)
         return (np.bincount(self.obs.sensor, size) / np.bincount(self.obs.sensor))[self.obs.sensor].clip(
             1e-12
@@ -46,7 +46,7 @@ class Residuals:
         return max(len(self.obs) - float(np.sum(self.mean.var(axis=0) / self.scale**2)), 2.0)
 
     def p_value(self, pattern: Floats) -> float:
-        """A t-test of the residuals' likeness to a pattern, allowing for the part of it that the fit absorbs."""
+        """A t-test of the residuals' likeness to a pattern, less the part that the fit absorbs."""
         if not (used := np.flatnonzero(pattern)).size:
             return 1.0
         direction = pattern[used] / np.linalg.norm(pattern)
@@ -94,14 +94,14 @@ def _biases(sensors: pd.DataFrame) -> Iterator[str]:
             "be biased or at another elevation, or a leak may be missing from the candidates."
         )
     if len(biased) > 3:
-        yield f"{len(biased) - 3} more sensors are off on average. Allow for errors in the file with model_error."
+        yield f"{len(biased) - 3} more sensors are off on average. Consider model_error=True."
 
 
 def _trends(residuals: Residuals, sensors: pd.DataFrame) -> Iterator[str]:
     pooled = sum(map(residuals.swing, range(len(sensors))), np.zeros(len(residuals.obs)))
     if sensors["p_trend"].min() < LEVEL / 2 / len(sensors) or residuals.p_value(pooled) < LEVEL / 2:
         yield (
-            f"The residuals rise or fall with the fitted value, most clearly at {sensors['p_trend'].idxmin()}. "
+            f"Residuals rise or fall with the fitted value, most of all at {sensors['p_trend'].idxmin()}. "
             "The leak exponent, the demands or the roughness may be wrong."
         )
 
@@ -113,7 +113,7 @@ def _runs(residuals: Residuals) -> Iterator[str]:
     correlation = (error[1:] * error[:-1])[follows].sum() / max(error @ error, 0.25 * len(obs))
     if follows.any() and correlation * len(obs) / np.sqrt(follows.sum()) > stats.norm.isf(LEVEL):
         yield (
-            f"A sensor's residual tends to repeat from one reading to the next (correlation {correlation:.2f}). "
+            f"Residuals tend to repeat from one reading to the next (correlation {correlation:.2f}). "
             "The model counts the readings as independent, so its intervals are too narrow."
         )
 

@@ -57,8 +57,8 @@ def leak_model(
         The leak exponent. By default it is held at the file's emitter exponent, which is 0.5 unless stated.
     priors : mapping, optional
         Priors that replace the defaults of "k" (L/s per m^beta), "m", "beta", "sigma_<kind>" (m, L/s or m/s),
-        "nu" and "gamma". Each is a number (held fixed), a ``.dist()``, a function ``(name, dims) -> variable``,
-        or an object with ``create_variable(name)``.
+        "nu" and "gamma". Each is a number (held fixed), a ``.dist()``, a function
+        ``(name, dims) -> variable``, or an object with ``create_variable(name)``.
     likelihood : {"normal", "student-t", "exponential-power", "integrated"}
         The last is the exponential power with sigma integrated out.
     resolution : float or mapping from kind to float, optional
@@ -68,8 +68,8 @@ def leak_model(
     extended : bool
         Let tank levels respond to the leaks. Measured levels are then fitted, and the first starts the run.
     inputs : mapping or callable, optional
-        Further arguments of `solve`: "leaks", "demand_law", "demand", "roughness", "source_head" or "setting".
-        A function that returns them runs inside the model, so it can create random variables.
+        Further arguments of `solve`: "leaks", "demand_law", "demand", "roughness", "source_head" or
+        "setting". A function that returns them runs inside the model, so it can create random variables.
     model_error : bool or ModelError, optional
         Allow for errors in the network file. By default it is taken as exact.
 
@@ -77,8 +77,8 @@ def leak_model(
     -------
     pymc.Model
         With `k` (candidate), `m`, `beta`, `sigma_<kind>` and the observed `y` (reading). The deterministics
-        `leak_flow` (candidate), `registered`, `unregistered` and `leaked` are means over the snapshots in L/s.
-        `leaked` includes the leaks of the file and of `inputs`.
+        `leak_flow` (candidate), `registered`, `unregistered` and `leaked` are means over the snapshots in
+        L/s. `leaked` includes the leaks of the file and of `inputs`.
     """
     arguments = dict(locals())
     obs, conditions = evidence_and_conditions(net, obs, conditions, extended)
@@ -116,6 +116,9 @@ def leak_model(
             mu = add_model_error(model_error, net=net, obs=obs, conditions=conditions, mu=mu, sigma=each)
         noise.observe(mu, sigma, priors)
     model.pmleak_setup = Setup(net, obs, conditions, sites, leaks, hydraulics, arguments)
+    if leaks == "sparse" and "k" not in priors:
+        # A low-rank mass matrix learns which candidates leak during tuning, and then keeps them so.
+        model.nuts_defaults = {"adaptation": "diag", "tune": 600, "draws": 2500, "target_accept": 0.9}
     return model
 
 

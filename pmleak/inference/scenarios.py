@@ -54,8 +54,8 @@ def predict(
     Returns
     -------
     xarray.Dataset
-        With dimensions (chain, draw, ...): `leaked` after the change, `leaked_before` and `saved`, each a mean
-        over the times in L/s; and `pressure` (time, node) and `flow` (time, link) after it.
+        With dimensions (chain, draw, ...): `leaked` after the change, `leaked_before` and `saved`, each a
+        mean over the times in L/s; and `pressure` (time, node) and `flow` (time, link) after it.
     """
     setup = setup_of(model)
     posterior = thinned(model, idata, draws)["posterior"]
@@ -92,7 +92,7 @@ def predict(
 
 
 def _usual_conditions(setup: Setup, times: Floats) -> Conditions:
-    """The fit's conditions at these times. Those stated for all times also hold where there was no reading."""
+    """The fit's conditions at these times. Those stated for all times also hold between readings."""
     fitted, stated = setup.obs.times, setup.arguments["conditions"] or Conditions()
     rows = np.where(np.isin(times, fitted), np.searchsorted(fitted, times), -1)
     lasting: dict[str, Any] = {

@@ -1,8 +1,8 @@
 """The scale on which samplers move leak coefficients. It changes their speed, and never the posterior.
 
-Readings are nearly linear in k, so two candidates that the sensors confuse form a straight ridge. The usual log
-scale bends that ridge into an L, at whose corner NUTS diverges. These transforms are linear wherever the readings
-can feel a change in k, and logarithmic only below that `step`.
+Readings are nearly linear in k, so two candidates that the sensors confuse form a straight ridge. The usual
+log scale bends that ridge into an L, at whose corner NUTS diverges. These transforms are linear wherever the
+readings can feel a change in k, and logarithmic only below that `step`.
 """
 
 from typing import Any
@@ -49,10 +49,10 @@ class SoftBounds(Transform):
 
 
 class SoftLog(Transform):
-    """``log k = log(step * softplus(u))`` for a `Started` `LogGamma` variable, with step a share of its scale.
+    """``log k = log(step * softplus(u))`` for a `Started` `LogGamma`, with step a share of its scale.
 
-    A sparse prior spreads log k over a long lower tail, so u is z for positive z and `squeeze` times z far below
-    zero, joined by a hyperbola.
+    A sparse prior spreads log k over a long lower tail, so u is z for positive z and `squeeze` times z far
+    below zero, joined by a hyperbola.
     """
 
     name = "soft"
@@ -117,7 +117,7 @@ def guide_sampler(variable: Any, step: Any, starts: Any) -> Any:
 
 
 def _bounds(model: pm.Model, variable: Any) -> tuple[Floats, Floats] | None:
-    """The bounds of a continuous, elementwise variable, if they are constants and the upper is all or none."""
+    """The bounds of a continuous, elementwise variable, if they are constants."""
     usual = model.rvs_to_transforms[variable]
     if variable.dtype != "float64" or getattr(variable.owner.op, "ndim_supp", None) != 0:
         return None

@@ -49,6 +49,9 @@ def tables():
         )
         for case, model in cases:
             yield f"case 2, {case}, {candidates} candidates", average(model, "k", TABLE_6_4)
+            if candidates == 12:  # The sequences drift together, which satisfies the thesis's rule too early.
+                patient = TABLE_6_4 | {"stop_after": 10_000}
+                yield f"case 2, {case}, 12 candidates, run on", average(model, "k", patient)
     for leaks, model in with_each_reading(thesis_case_1.build, [1, 2, 3]):
         yield f"case 1, {leaks} leaks", average(model, "area", TABLE_6_2)
     for leaks, model in with_each_reading(lambda leaks: thesis_case_1.build(leaks, sigma=0.001), [1, 2, 3]):

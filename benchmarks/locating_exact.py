@@ -119,7 +119,11 @@ def main() -> None:
             "top probability": table["probability"].max(),
             "largest error, candidate": (found.table["probability"] - table["probability"]).abs().max(),
             "largest error, count": np.abs(found.n_leaks - counts).max(),
-            "largest relative error, flow": (found.table["flow_mean"] / table["flow_mean"] - 1).abs().max(),
+            "largest relative error, flow": (found.table["flow_mean"] / table["flow_mean"] - 1)[
+                table["probability"] > 0.05
+            ]
+            .abs()
+            .max(),
         }
     print(pd.DataFrame(rows).T.round(4).to_string())
 

@@ -6,6 +6,7 @@ The district has 43 junctions and draws 1.7 L/s at night, at 0.05 m/s in its inl
 0.5 m record for 26 minutes while 2 L/s leaks. EPANET simulates the readings, with the leak at each junction in turn.
 """
 
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -26,9 +27,7 @@ def district() -> pmleak.Network:
     names = [[f"{'abcdef'[row]}{column + 1}" for row in range(ROWS)] for column in range(COLUMNS)]
     pipes = [("inlet", "works", "gate", 200), ("main1", "gate", "a1", 200)]
     pipes += [(f"main{i + 1}", names[i - 1][0], names[i][0], 150) for i in range(1, COLUMNS)]
-    pipes += [
-        (f"{b}-street", a, b, 100) for street in names for a, b in zip(street, street[1:], strict=False)
-    ]
+    pipes += [(f"{b}-street", a, b, 100) for street in names for a, b in pairwise(street)]
     pipes += [(f"tie{i}", names[i - 1][-1], names[i][-1], 100) for i in range(1, COLUMNS, 2)]
     junctions = ["gate", *np.ravel(names)]
     lines = [

@@ -26,6 +26,7 @@ _SWING, _HOPELESS = (
     3.0,
     15.0,
 )  # In log evidence: a fall that calls for shorter steps, and a gap too wide to close
+_SECOND_LOOK, _MOVED = 16, 0.2
 _FEW_CELLS = 100
 _IMPOSSIBLE = 50.0  # The log penalty on a flow that the pressure cannot deliver, which is only known roughly
 _PLAUSIBLE, _NEGLIGIBLE = np.log(0.3), np.log(1e-3)  # Odds of a number of leaks against the best
@@ -143,10 +144,15 @@ def _fit(problem: Problem, prior: LeakPrior, state: State, log_scales: Floats | 
         log_scales = covariance.centre
     scales = fit_scales(covariance, about.misfit, signatures.slope[state.leaks].T * about.flows, log_scales)
     factor = cholesky(covariance.at(scales.mode))
-    if len(state.leaks):
-        leading = _leading(problem, Search(signatures.whitened(factor), prior), about)
-        signatures = solve_candidates(problem, about, *leading)
-    return Fit(about, signatures, covariance, scales, Search(signatures.whitened(factor), prior))
+    search = Search(signatures.whitened(factor), prior)
+    cost = len(problem.periods.typical) * len(problem.sites.net.links)
+    # The solver's answers may move the likely flows, or promote other candidates: hence a second look.
+    for most in (max(_FEWEST_SOLVED, _SOLVED_FLOWS // cost), _SECOND_LOOK) if len(state.leaks) else ():
+        chosen, role, flow = _leading(search, about, most)
+        if (stale := np.abs(flow - signatures.pivot[chosen]) > _MOVED * flow).any():
+            signatures = solve_candidates(problem, about, signatures, chosen[stale], role[stale], flow[stale])
+            search = Search(signatures.whitened(factor), prior)
+    return Fit(about, signatures, covariance, scales, search)
 
 
 def _rescale(explanation: Explanation) -> Fit:
@@ -158,7 +164,7 @@ def _rescale(explanation: Explanation) -> Fit:
     return replace(fit, scales=scales, search=Search(white, fit.search.prior))
 
 
-def _leading(problem: Problem, search: Search, about: Linearisation) -> tuple[Ints, Ints, Floats]:
+def _leading(search: Search, about: Linearisation, count: int) -> tuple[Ints, Ints, Floats]:
     """The candidates that could best stand in for one of the state's leaks, which leak, and at what size."""
     leaks = about.state.leaks
     score, size = search.swaps(leaks)
@@ -166,8 +172,6 @@ def _leading(problem: Problem, search: Search, about: Linearisation) -> tuple[In
     score[np.arange(len(leaks)), leaks] = np.inf
     size[np.arange(len(leaks)), leaks] = about.flows
     role = score.argmax(axis=0)
-    cost = len(problem.periods.typical) * len(problem.sites.net.links)
-    count = max(_FEWEST_SOLVED, _SOLVED_FLOWS // cost)
     ranks = np.argsort(np.argsort(-score, axis=1), axis=1)
     chosen = np.flatnonzero(ranks[role, np.arange(len(role))] < count)
     # A candidate that no sensor sees would be given any size at all.

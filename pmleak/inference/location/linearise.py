@@ -69,16 +69,15 @@ def linearise(problem: Problem, state: State) -> Linearisation:
 
 
 def solve_candidates(
-    problem: Problem, about: Linearisation, chosen: Ints, role: Ints, flow: Floats
+    problem: Problem, about: Linearisation, known: Signatures, chosen: Ints, role: Ints, flow: Floats
 ) -> Signatures:
-    """Replace the tangents of the chosen candidates by the nonlinear solver's answers.
+    """Replace what is known of the chosen candidates by the nonlinear solver's answers.
 
     Each takes the place of the state's leak number `role`, at flows on both sides of `flow`.
     """
-    state, tangent = about.state, about.tangent
-    slope, bend, pivot = tangent.slope.copy(), tangent.bend.copy(), tangent.pivot.copy()
-    roles, per_k = tangent.role.copy(), tangent.per_k.copy()
-    for number in range(len(state.leaks)):
+    state, slope, bend, pivot = about.state, known.slope.copy(), known.bend.copy(), known.pivot.copy()
+    roles, per_k = known.role.copy(), known.per_k.copy()
+    for number in np.unique(role):
         own, wanted = chosen[role == number], flow[role == number]
         others = State(np.delete(state.leaks, number), np.delete(state.k, number), state.errors)
         without = problem.cells.read(solve_typical(problem, others))[

@@ -51,7 +51,8 @@ def locate(
     baseline : Observations, optional
         Readings from an earlier period. Only leaks that are new since then are sought.
     candidates : "pipes" or sequence of str, optional
-        All junctions by default. In a list, write pipes as ``pipe:ID``.
+        All junctions by default.  A list holds junctions or pipes; ``pipe:ID`` marks a pipe whose ID is
+        also a junction's.
     beta : float, optional
         The leak exponent. By default the file's emitter exponent, which is 0.5 unless it states another.
     max_leaks : int
@@ -119,7 +120,13 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
         residuals=_residual_table(problem, best_leaking),
         posterior=summary.draws(points, ids, rng),
         doubts=tuple(
-            wording.doubts(scales, spreads, n_leaks, settled=best.fit.settled, misfit=_misfit(best))
+            wording.doubts(
+                scales,
+                spreads,
+                n_leaks,
+                settled=all(own.fit.settled for own in (best, *explanations[:2])),
+                misfit=_misfit(best),
+            )
         ),
         beta=problem.sites.beta,
         random_seed=random_seed,

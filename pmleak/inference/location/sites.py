@@ -1,14 +1,14 @@
 """The junctions or pipes that may leak."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from pmleak.errors import PmleakError, listing
+from pmleak.errors import PmleakError
 from pmleak.hydraulics.laws import PipeLeak, PowerLeak
+from pmleak.inference.candidates import read_candidates
 from pmleak.network.network import Floats, Ints, Network
 
 
@@ -48,37 +48,8 @@ class Sites:
 
 
 def read_sites(net: Network, candidates: Any, beta: float) -> Sites:
-    """Read the `candidates=` argument: None, "pipes", or IDs in which ``pipe:`` marks a pipe."""
-    count = len(net.junctions)
-    if isinstance(candidates, str) and candidates == "pipes":
-        links = net.index("link", net.pipes)
-        names = [f"pipe:{net.links[i]}" for i in links if min(net.start[i], net.end[i]) < count]
-    elif candidates is None:
-        names = list(net.junctions)
-    else:
-        names = [
-            str(name)
-            for name in (
-                candidates if np.iterable(candidates) and not isinstance(candidates, str) else [candidates]
-            )
-        ]
-    if not names:
-        raise PmleakError("candidates is empty.")
-    if repeated := [name for name, times in Counter(names).items() if times > 1]:
-        raise PmleakError(f"candidates: {listing(repeated)} is listed more than once.")
-    junctions = set(net.junctions)
-    is_pipe = [name.startswith("pipe:") and name not in junctions for name in names]
-    if not any(is_pipe):
-        position = net.index("junction", names, "candidates")
-        return Sites(net, pd.Index(names, name="junction"), np.array([position, position]), beta)
-    if not all(is_pipe):
-        raise PmleakError("candidates must be all junctions, or all pipes written as 'pipe:ID'.")
-    ids = pd.Index([name.removeprefix("pipe:") for name in names], name="pipe")
-    net.index("pipe", ids, "candidates")
-    links = net.index("link", ids)
-    ends = np.array([net.start[links], net.end[links]])
-    if (stray := ends.min(axis=0) >= count).any():
-        raise PmleakError(
-            f"candidates: pipe {listing(ids[stray])} joins two sources, so its leak cannot be seen."
-        )
-    return Sites(net, ids, np.where(ends < count, ends, ends[::-1]), beta)
+    """Read the `candidates=` argument as `leak_model` does, but refuse a mixture of junctions and pipes."""
+    read = read_candidates(net, candidates)
+    if read.is_pipe.any() != read.is_pipe.all():
+        raise PmleakError("candidates must be all junctions or all pipes.")
+    return Sites(net, pd.Index(read.ids, name="pipe" if read.is_pipe.any() else "junction"), read.ends, beta)

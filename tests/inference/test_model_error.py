@@ -1,0 +1,101 @@
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pmleak
+from benchmarks.locating_exact import TIMES
+from pmleak.hydraulics.system import System
+from pmleak.inference.model_error_cells import Cells
+from pmleak.inference.model_error_terms import covariances, error_terms
+from pmleak.io.epanet import Link
+from tests.oracle import DATA, run_epanet
+
+OFFSETS = dict.fromkeys(vars(pmleak.ModelError()), 0.0) | {"offset": 0.3, "spread": 0.5}
+
+
+@pytest.fixture(scope="module")
+def obs(anytown):
+    read = pmleak.read_observations(DATA / "one-leak.csv", anytown)
+    order = np.random.default_rng(0).permutation(len(read))[:-2]
+    return replace(read, sensor=read.sensor[order], time=read.time[order], values=read.values[order])
+
+
+def test_the_covariance_from_roughness_matches_epanet(anytown, obs):
+    system, cells = System(anytown, TIMES), Cells(obs, obs.to_grid(), TIMES, np.arange(5))
+    terms = error_terms(cells, pmleak.Conditions(), system.demand, cells.read(system.nominal))
+    found = covariances(terms, cells, cells.sensitivities(system.nominal), ["roughness"])["roughness"]
+    effects = []
+    for link in anytown.index("link", anytown.pipes).tolist():
+        value = float(anytown.roughness[link] * 1.001)
+        state = run_epanet(
+            anytown, TIMES, edit=lambda p, i=link, v=value: p.call("setlinkvalue", i + 1, Link.ROUGHNESS, v)
+        )
+        effects.append(
+            1000 * cells.mean((state.pressure - run_epanet(anytown, TIMES).pressure)[:, obs.position])
+        )
+    effects = np.vstack([effects, np.sum(effects, axis=0) / 2])
+    np.testing.assert_allclose(found, effects.T @ effects, rtol=0.02, atol=0.05)
+
+
+def test_memories_are_covariances_of_the_cells_means(obs):
+    rng = np.random.default_rng(0)
+    clock, member = np.sort(rng.uniform(0, 4e4, 30)), np.arange(30) % 3
+    cells = Cells(obs, np.where(rng.random((30, 4)) < 0.7, 1.0, np.nan), clock, member)
+    means = np.array([cells.mean(np.tile(unit[:, None], 4)) for unit in np.eye(30)]).T
+    rate = np.vstack([np.diff(np.eye(30), axis=0) / np.diff(clock)[:, None], np.zeros(30)])
+    for name, covariance in {
+        "step": np.eye(30),
+        "hours": np.exp(-np.abs(clock[:, None] - clock) / 7200),
+        "difference": rate @ rate.T,
+    }.items():
+        np.testing.assert_allclose(cells.memory(name), means @ covariance @ means.T, atol=1e-14)
+
+
+@pytest.fixture(scope="module")
+def model(anytown, obs):
+    priors = {"k": 2.0, "m": 1.0, "sigma_pressure": pm.HalfNormal.dist(0.2)}
+    return pmleak.leak_model(anytown, obs, candidates=["150"], priors=priors, model_error=OFFSETS)
+
+
+def test_the_latent_integrates_to_the_correlated_normal_and_its_loo_terms(anytown, obs, model):
+    mu = obs.predict(run_epanet(anytown, TIMES, k={"150": 2.0}))
+    covariance = 0.4**2 * (obs.sensor[:, None] == obs.sensor) + 0.15**2 * np.eye(len(obs))
+    z = np.random.default_rng(0).normal(size=len(obs))
+    plain = pm.model.transform.conditioning.remove_value_transforms(model)
+    outputs = [plain.logp([plain["y"], plain["model_error_latent"]])]
+    outputs += plain.replace_rvs_by_values([plain["loo_mean"], plain["loo_sd"]])
+    logp, mean, sd = plain.compile_fn(outputs, inputs=plain.value_vars, mode="FAST_COMPILE")(
+        {"sigma_pressure": 0.15, "model_error_scale": [0.4], "model_error_latent": z}
+    )
+    marginal = stats.multivariate_normal(mu, covariance).logpdf(obs.values)
+    assert logp - stats.norm.logpdf(z).sum() == pytest.approx(marginal, abs=0.01)
+    others = stats.multivariate_normal(mu[1:], covariance[1:, 1:]).logpdf(obs.values[1:])
+    assert stats.norm.logpdf(obs.values[0], mean[0], sd[0]) == pytest.approx(marginal - others, abs=0.01)
+
+
+def test_prior_predictions_carry_the_error_and_not_the_readings(anytown, obs, model):
+    fixed = pm.do(model, {"sigma_pressure": 0.1, "model_error_scale": [0.3]})
+    draws = pm.draw(fixed["y"], 600, random_seed=0, mode="FAST_COMPILE")
+    covariance = 0.3**2 * (obs.sensor[:, None] == obs.sensor) + 0.1**2 * np.eye(len(obs))
+    np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.02)
+    np.testing.assert_allclose(
+        draws.mean(axis=0), obs.predict(run_epanet(anytown, TIMES, k={"150": 2.0})), atol=0.05
+    )
+
+
+def test_nuts_on_the_shortlist_agrees_with_the_search(anytown, obs):
+    found = pmleak.locate(anytown, obs, max_leaks=1, random_seed=0)
+    model = found.model(["150"], priors={"k": pm.HalfNormal.dist(5)})
+    flow = pmleak.sample(model, random_seed=0, progressbar=False).posterior["leak_flow"]
+    best = found.table.loc["150"]
+    assert best.flow_low < flow.mean() < best.flow_high
+    assert float(flow.std()) == pytest.approx((best.flow_high - best.flow_low) / 3.29, rel=0.35)
+
+
+def test_a_long_log_is_refused(anytown, obs):
+    long = replace(obs, sensor=np.zeros(1001, int), time=np.arange(1001.0), values=np.full(1001, 60.0))
+    with pytest.raises(pmleak.PmleakError, match="average="):
+        pmleak.leak_model(anytown, long.select(long.time >= 0), model_error=True)

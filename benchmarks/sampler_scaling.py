@@ -1,8 +1,9 @@
 """Effective draws per second against the number of candidates, and where each sampler stops converging.
 
-Run as ``python -m benchmarks.sampler_scaling [METHOD ...]``. The network is a 10 by 10 grid with 20 loggers, three
-loading conditions and two leaks, simulated by EPANET. Each sampler has about the same budget of evaluations, and
-is not tried on larger problems once it has failed to converge. Times are CPU seconds without compilation.
+Run as ``python -m benchmarks.sampler_scaling [METHOD ...]``. The network is a 10 by 10 grid with 20
+loggers, three loading conditions and two leaks, simulated by EPANET. Each sampler has about the same budget
+of evaluations, and is not tried on larger problems once it has failed to converge. Times are CPU seconds
+without compilation.
 """
 
 import sys

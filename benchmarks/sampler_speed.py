@@ -1,7 +1,8 @@
 """Effective draws per second on Anytown: NUTS against SCEM-UA and emcee that call EPANET.
 
-Run as ``python -m benchmarks.sampler_speed [one-leak] [two-leaks]``. Everything runs on one core with the same
-priors. Times are CPU seconds, with tuning and without compilation. Each row is checked against the reference.
+Run as ``python -m benchmarks.sampler_speed [one-leak] [two-leaks]``. Everything runs on one core with the
+same priors. Times are CPU seconds, with tuning and without compilation. Each row is checked against the
+reference.
 """
 
 import sys

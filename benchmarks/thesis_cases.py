@@ -1,6 +1,7 @@
 """The thesis's case studies 1 and 2 with its own SCEM-UA settings, averaged over 51 seeds.
 
-Run as ``python -m benchmarks.thesis_cases``. Cases that differ only in their readings share one compiled model.
+Run as ``python -m benchmarks.thesis_cases``. Cases that differ only in their readings share one compiled
+model.
 """
 
 from pathlib import Path

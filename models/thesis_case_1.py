@@ -1,8 +1,8 @@
 """Case study 1 of Puust (2007): exact readings recover one, two or three leaks.
 
-The thesis's network survives only in a figure, so this puts its three orifices on Anytown. The third is 26 times
-smaller than the others. As in the thesis there are six pressures, three candidates, a flat prior, and a noise
-level that is integrated out.
+The thesis's network survives only in a figure, so this puts its three orifices on Anytown. The third is 26
+times smaller than the others. As in the thesis there are six pressures, three candidates, a flat prior, and
+a noise level that is integrated out.
 """
 
 from importlib.resources import files
@@ -17,7 +17,7 @@ CANDIDATES = ["30", "150", "170"]
 SENSORS = ["30", "90", "120", "140", "150", "170"]
 K_PER_AREA = 1000 * np.sqrt(2 * 9.80665)  # An orifice of A m² leaks A·√(2gp) m³/s.
 
-# By the number of leaks: their effective areas in m², and EPANET's pressures at the peak hour, to the millimetre.
+# By the number of leaks: effective areas in m², and EPANET's pressures at the peak hour to the millimetre.
 AREAS = {1: [0.00232, 0, 0], 2: [0.00232, 0.00232, 0], 3: [0.00232, 0.00232, 0.00009]}
 PRESSURES = {
     1: [51.911, 46.526, 36.699, 40.259, 27.950, 28.141],

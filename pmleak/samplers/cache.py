@@ -11,7 +11,8 @@ import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
-from rich.console import Console
+
+from pmleak.samplers.progress import say
 
 _COMPILED: WeakKeyDictionary = WeakKeyDictionary()
 _LOCK = RLock()  # PyTensor's configuration is global, and its compiler is not thread-safe.
@@ -46,7 +47,7 @@ def compiled[T](model: pm.Model, build: Callable[..., T], *args: Any, announce: 
 
 def announce_compiling() -> None:
     """Say what the wait is for."""
-    Console(stderr=True).print("Compiling the model. The first time can take a minute.", highlight=False)
+    say("Compiling the model. The first time can take a minute.")
 
 
 def _structure(model: pm.Model) -> tuple:

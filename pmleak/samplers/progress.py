@@ -7,6 +7,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 
+def say(message: str) -> None:
+    """Tell the user what the wait is for."""
+    Console(stderr=True).print(message, highlight=False)
+
+
 @contextmanager
 def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[float], None]]:
     """Show a bar on standard error, and yield the function that sets how much of `total` is done."""

@@ -29,9 +29,11 @@ def with_replaceable_data(model: pm.Model) -> pm.Model:
         for name, values in find_observations(model).items()
     }
     try:
-        return pm.observe(model, data)
+        copy = pm.observe(model, data)
     except NotImplementedError as error:
         raise PmleakError(f"Calibration must copy the model, and PyMC cannot: {error}") from None
+    copy.nuts_defaults = getattr(model, "nuts_defaults", {})
+    return copy
 
 
 def simulate_replicates(

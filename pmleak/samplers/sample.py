@@ -13,10 +13,11 @@ from pmleak.samplers.arguments import Seed, check_model, one_of, seed_of, whole_
 from pmleak.samplers.diagnosis import diagnose
 from pmleak.samplers.least_squares import levenberg_marquardt
 from pmleak.samplers.nuts import nuts
+from pmleak.samplers.progress import say
 from pmleak.samplers.pymc_methods import demetropolisz, pymc_nuts
 from pmleak.samplers.scem import scem
 from pmleak.samplers.smc import smc
-from pmleak.samplers.trace import attach_data, build_trace, make_storable
+from pmleak.samplers.trace import COSTS, attach_data, build_trace, make_storable
 from pmleak.tensor.failures import failed_solves
 
 type Method = str | Callable[..., Any]
@@ -31,6 +32,7 @@ METHODS: dict[str, Callable[..., xr.DataTree]] = {
 }
 # Every method takes these, and passes over any that has no meaning for it.
 _LEAST = {"draws": 1, "tune": 0, "chains": 1, "cores": 1}
+_CHEAP = 40_000_000  # gradients times readings: about a minute on a small network
 
 
 def sample(
@@ -61,6 +63,7 @@ def sample(
         array of shape (chain, draw, ...).
     draws, tune, chains : int, optional
         Draws kept and draws discarded in each chain, and the number of chains. Defaults suit the method.
+        Without `draws`, a short NUTS run that has nearly converged is repeated once with four times as many.
     cores : int, optional
         Threads for ``"nuts"``, by default one a chain. The other methods use one core.
     random_seed : int or numpy.random.Generator, optional
@@ -68,7 +71,8 @@ def sample(
     progressbar : bool
         Show progress on standard error.
     **options
-        The method's own settings, such as ``target_accept``.
+        The method's own settings, such as ``target_accept``. A model can carry defaults for those of
+        ``"nuts"`` in a dictionary, ``model.nuts_defaults``.
 
     Returns
     -------
@@ -93,13 +97,17 @@ def run(
 ) -> xr.DataTree:
     """Sample without diagnosing."""
     check_model(model)
-    arguments = checked_options(method, options) | {"random_seed": seed, "progressbar": bool(progressbar)}
+    defaults = getattr(model, "nuts_defaults", {}) if method == "nuts" else {}
+    arguments = defaults | checked_options(method, options)
+    arguments |= {"random_seed": seed, "progressbar": bool(progressbar)}
     function = method if callable(method) else METHODS[method]
     if (accepted := _keywords(function)) is not None:
         arguments = {name: value for name, value in arguments.items() if name in accepted}
     failed_before = failed_solves()
     idata = _run_own(model, method, arguments) if callable(method) else function(model, **arguments)
     attach_data(idata, model)
+    if method == "nuts" and options.get("draws") is None:
+        idata = _lengthened(idata, model, arguments)
     attrs = idata.posterior.attrs
     attrs.setdefault("interrupted", False)
     attrs.update(
@@ -110,6 +118,33 @@ def run(
     )
     make_storable(idata)
     return idata
+
+
+def _lengthened(idata: xr.DataTree, model: pm.Model, arguments: dict[str, Any]) -> xr.DataTree:
+    """Repeat a cheap NUTS run with four times the draws, if that is all it lacks.
+
+    Work is counted and not timed, so that a seed gives the same result on a busy machine.
+    """
+    first = idata.posterior.attrs
+    readings = sum(values.size for values in idata.observed_data.data_vars.values())
+    if first["interrupted"] or first["gradient_evaluations"] * max(readings, 20) > _CHEAP:
+        return idata
+    found = diagnose(idata)
+    if found.converged or not found.r_hat < 1.1:
+        return idata
+    if arguments["progressbar"]:
+        say("Mixing is slow: sampling again with four times the draws. Ctrl-C keeps the first run.")
+    try:
+        longer = nuts(model, **arguments | {"draws": 4 * idata.posterior.sizes["draw"]})
+    except KeyboardInterrupt:
+        longer = None
+    if longer is None or longer.posterior.attrs["interrupted"]:
+        first["interrupted"] = True
+        return idata
+    attach_data(longer, model)
+    attrs = longer.posterior.attrs
+    attrs.update({name: attrs[name] + first[name] for name in COSTS})
+    return longer
 
 
 def name_of(method: Method) -> str:

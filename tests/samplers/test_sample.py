@@ -95,6 +95,13 @@ def test_a_recorded_seed_repeats_the_run(regression, method):
     assert not np.array_equal(first.posterior["b"], sample(regression, method).posterior["b"])
 
 
+def test_a_model_can_carry_defaults_and_a_short_run_is_lengthened_once(regression, monkeypatch):
+    monkeypatch.setattr(regression, "nuts_defaults", {"draws": 150, "chains": 2, "tune": 300}, raising=False)
+    assert sample(regression).posterior["b"].shape == (2, 600, 2)
+    with pytest.warns(pmleak.PmleakWarning):
+        assert sample(regression, draws=50, chains=3).posterior["b"].shape == (3, 50, 2)
+
+
 def test_ctrl_c_keeps_the_draws_of_nuts(regression, monkeypatch):
     pressed = threading.Event()
 

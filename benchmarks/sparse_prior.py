@@ -23,14 +23,14 @@ def cases(count):
     anytown = pmleak.read_network(DATA / "anytown.inp")
     for name, k in {"two-leaks": {"30": 0.5, "170": 3.0}, "one-leak": {"150": 2.0}}.items():
         obs = pmleak.read_observations(DATA / f"{name}.csv", anytown)
-        yield name, anytown, obs, THESIS_CANDIDATES, k, range(3)
+        yield name, anytown, obs, THESIS_CANDIDATES, k, range(2)
     yield "one-leak, all junctions", anytown, obs, anytown.junctions, k, [0]
 
-    modena = pmleak.read_network(epyt_network("MOD"))
+    fossolo = pmleak.read_network(epyt_network("foss_poly_1"))
     net2 = pmleak.read_network(epyt_network("Net2"))
     for seed in range(count):
         rng = np.random.default_rng(100 + seed)
-        net, title = [(anytown, "Anytown"), (modena, "Modena"), (anytown, "Anytown"), (net2, "Net2")][
+        net, title = [(anytown, "Anytown"), (fossolo, "Fossolo"), (anytown, "Anytown"), (net2, "Net2")][
             seed % 4
         ]
         if net is anytown:
@@ -39,7 +39,7 @@ def cases(count):
             sensors = [f"pressure:{name}" for name in rng.choice(net.junctions, 10, replace=False)]
             candidates, hours, noise = rng.choice(net.junctions, 12, replace=False).tolist(), [0], 0.02
         dry = run_epanet(net, [0])
-        size = net.demand(0).clip(0).sum() * (0.5 if net is anytown else 0.3 if net is net2 else 0.05)
+        size = net.demand(0).clip(0).sum() * (0.5 if net is anytown else 0.2)
         k = {}
         for name in rng.choice(candidates, 1 + seed % 3 // 2 + seed % 2 * (seed > 3), replace=False).tolist():
             pressure = dry.pressure[0, net.junctions.index(name)]

@@ -41,6 +41,8 @@ def compare_models(fits: Mapping[str, tuple[pm.Model, xr.DataTree]]) -> pd.DataF
         raise PmleakError(
             f"LOO compares fits to the same readings, but {listing(others)} and {first} differ."
         )
+    if len({model.observed_RVs[0].owner.op.name == "rounded_normal" for model, _ in fits.values()}) > 1:
+        raise PmleakError("LOO cannot compare a rounded likelihood, a probability, with a density.")
     for name, idata in kept.items():
         add_log_likelihood(fits[name][0], idata)
     with quietly():

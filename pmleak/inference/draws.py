@@ -77,7 +77,7 @@ def has_loo_normal(model: pm.Model, idata: xr.DataTree) -> bool:
 def add_log_likelihood(model: pm.Model, idata: xr.DataTree) -> None:
     """Add the group log_likelihood, after checking that the fit was to the model's readings."""
     variable, values = observed_variable(model)
-    fitted = idata.get(f"observed_data/{variable.name}")
+    fitted = idata["observed_data"].get(variable.name) if "observed_data" in idata.children else None
     if fitted is not None and not np.array_equal(fitted, values):
         raise PmleakError("idata is not a fit of this model: it was fitted to other readings.")
     if has_loo_normal(model, idata):

@@ -118,7 +118,7 @@ def leak_model(
     model.pmleak_setup = Setup(net, obs, conditions, sites, leaks, hydraulics, arguments)
     if leaks == "sparse" and "k" not in priors:
         # A low-rank mass matrix learns which candidates leak during tuning, and then keeps them so.
-        model.nuts_defaults = {"adaptation": "diag", "tune": 600, "draws": 2500, "target_accept": 0.9}
+        model.nuts_defaults = {"adaptation": "diag", "tune": 600, "draws": 2500}
     return model
 
 

@@ -58,7 +58,7 @@ def predict(
         mean over the times in L/s; and `pressure` (time, node) and `flow` (time, link) after it.
     """
     setup = setup_of(model)
-    posterior = thinned(model, idata, draws)["posterior"]
+    posterior = thinned(model, idata, draws)["posterior"].to_dataset()
     if not isinstance(conditions, Conditions | None):
         raise PmleakError(f"conditions must be a pmleak.Conditions, not {type(conditions).__name__}.")
     change, seconds = conditions or Conditions(), setup.obs.times if times is None else as_times(times)

@@ -160,11 +160,13 @@ def _tank_heads(plan: ExtendedPlan, call: Call, strict: bool) -> Any:
     """The source heads at the requested times: `simulate_tanks` as a scan."""
     tables = [pt.as_tensor(table) for table in (*call.inputs, *call.given)]
     varying = [i for i, table in enumerate(tables) if table.type.shape[0] != 1]
+    # These are passed in, not closed over: PyMC cannot replace a random variable inside a scan's step.
+    fixed = [i for i in range(len(tables)) if i not in varying]
 
     def step(carried: Any, seconds: Any, *rest: Any) -> tuple[Any, Any]:
-        *rows, previous = rest
-        now = dict(enumerate(tables)) | {i: row[None] for i, row in zip(varying, rows, strict=True)}
-        flat = list(now.values())
+        rows, previous, whole = rest[: len(varying)], rest[len(varying)], rest[len(varying) + 1 :]
+        now = dict(zip(varying + fixed, [*(row[None] for row in rows), *whole], strict=True))
+        flat = [now[i] for i in range(len(tables))]
         inputs, given = data.Inputs(*flat[: len(call.inputs)]), data.Given(*flat[len(call.inputs) :])
         head = pt.switch(carried, previous, inputs.source_head[0])
         one = Call(call.structure, inputs._replace(source_head=head[None]), given)
@@ -174,6 +176,7 @@ def _tank_heads(plan: ExtendedPlan, call: Call, strict: bool) -> Any:
         step,
         sequences=[pt.as_tensor(plan.carried), pt.as_tensor(plan.seconds), *(tables[i] for i in varying)],
         outputs_info=[None, pt.zeros(plan.carried.shape[1:], dtype="float64")],
+        non_sequences=[tables[i] for i in fixed],
         return_updates=False,
     )
     return pt.specify_shape(heads[plan.requested], (len(plan.requested), plan.carried.shape[1]))

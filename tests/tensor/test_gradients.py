@@ -1,6 +1,7 @@
 """Gradients against central differences, through the Ops' Python path."""
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import pmleak
 from pmleak.hydraulics.system import System
 from tests.networks import CHAINED_VALVES, ELEMENTS, TIMES, town
-from tests.oracle import epyt_network
+from tests.oracle import epyt_network, run_epanet
 
 pytestmark = pytest.mark.filterwarnings("ignore:Negative pressure", "ignore:.*constant power in kW")
 FIELDS = "head", "flow", "leak", "background", "demand"
@@ -149,3 +150,13 @@ def test_sensitivities_per_snapshot():
     assert by.source_head[:, 0] == slope(lambda h: {"source_head": {"R": 70 + h}})
     assert by.setting[:, 8] == slope(lambda h: {"setting": {"x": 35 + h}})
     assert by.m == slope(lambda h: {"m": 1 + h})
+
+
+def test_extended_run_inside_a_model(monkeypatch):
+    monkeypatch.setattr(pytensor.config, "mode", PYTHON)
+    monkeypatch.setattr(pytensor.config, "cxx", "")
+    with pm.Model() as model:
+        state = pmleak.solve(town(), TIMES, k={"f": pm.Flat("k")}, extended=True)
+        pm.Potential("level", state.head[-1, -1])
+    expected = run_epanet(town(), TIMES, k={"f": 2.0}).head[-1, -1]
+    assert model.compile_logp(mode=PYTHON)({"k": 2.0}) == pytest.approx(expected, abs=1e-4)

@@ -57,7 +57,8 @@ def judge(net, run, row, **arguments):
     is_within = gap <= 0.005 + 1e-4 * np.ptp(run.head[row])
     if is_within.all():
         return "agrees", gap.max()
-    if is_within[: len(net.junctions)][~cut_off(net, run.state[row] > 2)].all():
+    is_stalled = np.isin(net.links, list(net.power)) & (abs(run.flow[row]) < 1e-3)
+    if is_within[: len(net.junctions)][~cut_off(net, (run.state[row] > 2) & ~is_stalled)].all():
         return "agrees but for isolated junctions", gap.max()
     return f"DIFFERS {said[:60]}", gap.max()
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from pmleak.io.epanet import Link, Node, Option, Project, Time, epyt_folder
+from pmleak.io.epanet import Link, Node, Option, Project, Time, epyt_folder, run_tightly
 
 DATA = Path(__file__).parents[1] / "pmleak" / "data"
 SHARED = Path(__file__).parents[2] / "shared"
@@ -64,7 +64,8 @@ def run_epanet(net, times=(0,), *, edit=None, **options):
     leaks. The result has the fields of `simulate` as arrays, so `Observations.predict` takes it, and `warning`:
     EPANET's warning code at each time. With `times=None` it holds every step of the file's duration.
     """
-    with open_epanet(net, **options) as project:
+
+    def run(project):
         if edit:
             project.call("closeH")
             edit(project)
@@ -78,6 +79,8 @@ def run_epanet(net, times=(0,), *, edit=None, **options):
             if times is None or now in times:
                 states[now] = read_state(project, net) | {"warning": code, "time": float(now)}
             if not project.get("nextH", "l"):
-                break
+                return states
+
+    states = run_tightly(lambda: open_epanet(net, **options), run)
     rows = list(states.values()) if times is None else [states[int(time)] for time in times]
     return SimpleNamespace(**{field: np.array([row[field] for row in rows]) for field in rows[0]})

@@ -93,7 +93,7 @@ def doubts(
     has_curve = np.isin(layout.kinds, [data.FITTED_PUMP, data.TABULATED_PUMP])
     lift = outputs.head[:, net.end[devices]] - outputs.head[:, net.start[devices]]
     shutoff, runout = np.array([_pump_limits(net, name) for name in names]).reshape(-1, 2).T
-    too_high = (state == data.CLOSED) & (lift > shutoff * setting**2)
+    too_high = (flow < 1e-6) & (lift > shutoff * setting**2 - 1e-4)
     yield from message(
         "Pumps {} are closed because they cannot deliver the head", names, has_curve & is_working & too_high
     )

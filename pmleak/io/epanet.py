@@ -8,6 +8,8 @@ import ctypes
 import re
 import sys
 import threading
+from collections.abc import Callable
+from contextlib import suppress
 from enum import IntEnum
 from functools import cache
 from importlib.util import find_spec
@@ -71,7 +73,7 @@ class Project:
 
     def __init__(self, text: str, name: str = "The network") -> None:
         self.name, self._text = name, text
-        self._accuracies: tuple[float, ...] = _ACCURACIES
+        self.accuracies: tuple[float, ...] = _ACCURACIES
         # IDs are limited to 31 bytes, so use one byte for each letter where that is possible.
         try:
             self._encoding, content = "cp1252", text.encode("cp1252")
@@ -116,15 +118,16 @@ class Project:
         A loose accuracy would shift tank levels, and with them the moments at which controls act. Rounding
         keeps some networks from the tightest, so those get the first accuracy that they reach.
         """
-        for accuracy in self._accuracies:
+        for accuracy in sorted(set(self.accuracies)):
             self.call("setoption", Option.ACCURACY, accuracy)
             code: int = library().EN_runH(self.handle, ctypes.byref(ctypes.c_long()))
             if code < _FIRST_ERROR and code not in _UNSETTLED:
                 return code
-            self._accuracies = _ACCURACIES[1:]  # What failed once would waste every later step's trials too.
-        if code >= _FIRST_ERROR:
-            hours = self.get("gettimeparam", "l", Time.HTIME) / 3600
-            raise SolveError(f"{self.name}, at {hours:g} h: EPANET reports {_message(code)}.")
+            if code >= _FIRST_ERROR:
+                hours = self.get("gettimeparam", "l", Time.HTIME) / 3600
+                raise SolveError(f"{self.name}, at {hours:g} h: EPANET reports {_message(code)}.")
+            # What failed once would waste every later step's trials too.
+            self.accuracies = tuple(max(value, _ACCURACIES[1]) for value in self.accuracies)
         return code
 
     def _refuse_on(self, code: int) -> None:
@@ -181,6 +184,21 @@ class Project:
     def set_time(self, which: int, seconds: float) -> None:
         """Set a `Time` parameter."""
         self.call("settimeparam", which, ctypes.c_long(int(seconds)))
+
+
+def run_tightly[T](start: Callable[[], Project], run: Callable[[Project], T]) -> T:
+    """Call `run` on a project from `start`.
+
+    Extra iterations can make EPANET's matrix singular, and it cannot go on from there. The run then begins again
+    with a looser accuracy, and at last with the file's own.
+    """
+    for tightest in _ACCURACIES[:2]:
+        with start() as project, suppress(SolveError):
+            project.accuracies = tuple(max(value, tightest) for value in _ACCURACIES)
+            return run(project)
+    with start() as project:
+        project.accuracies = (project.option(Option.ACCURACY),)
+        return run(project)
 
 
 def _message(code: int) -> str:

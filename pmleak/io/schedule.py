@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pmleak.errors import PmleakError
-from pmleak.io.epanet import Count, Link, Node, Project, Time
+from pmleak.io.epanet import Count, Link, Node, Project, Time, run_tightly
 from pmleak.network.network import Floats, Network
 
 # EPANET's internal link states. Those up to _CLOSED pass no water, but only _CLOSED can be an order.
@@ -44,8 +44,8 @@ def run_schedule(net: Network, times: ArrayLike) -> Schedule:
 
 def step_times(net: Network, end: float) -> Floats:
     """The times up to `end` at which EPANET solves: its regular steps, and each control or tank event."""
-    with Project(net.inp) as project:
-        return np.array([now for now, _ in _steps(project, net, end)], dtype=float)
+    steps = run_tightly(partial(Project, net.inp), lambda project: list(_steps(project, net, end)))
+    return np.array([now for now, _ in steps], dtype=float)
 
 
 def _steps(project: Project, net: Network, end: float) -> Iterator[tuple[int, int]]:
@@ -70,39 +70,41 @@ def _steps(project: Project, net: Network, end: float) -> Iterator[tuple[int, in
 @lru_cache(maxsize=4)
 def _run(net: Network, packed_times: bytes) -> tuple[Floats, Floats, Floats, Floats]:
     """Head, flow, setting and state at rising times. The times are packed so that they can key the cache."""
-    times = np.frombuffer(packed_times)
-    with Project(net.inp) as project:
-        # A district has only some of the file's elements.
-        nodes, links = (
-            list(map({name: i for i, name in enumerate(project.ids(group))}.__getitem__, ids))
-            for group, ids in (("node", net.nodes), ("link", net.links))
-        )
-        head = np.empty((len(times), len(nodes)))
-        flow, setting, state = np.empty((3, len(times), len(links)))
+    return run_tightly(partial(Project, net.inp), partial(_sample, net, np.frombuffer(packed_times)))
 
-        def record(rows: slice | NDArray[np.bool_]) -> None:
-            head[rows] = project.values(Node.HEAD)[nodes] * net.units.length
-            flow[rows] = project.values(Link.FLOW)[links] * net.units.flow
-            setting[rows] = project.values(Link.SETTING)[links]
-            state[rows] = project.values(Link.STATE)[links]
 
-        has_tanks = project.values(Node.TANKDIAM).any()
-        if has_tanks or project.count(Count.CONTROL) or project.count(Count.RULE):
-            solved_at = np.empty(len(times))
-            for now, latest in _steps(project, net, times[-1]):
-                # The next step overwrites the rows that turn out to lie beyond it.
-                if (rows := slice(*np.searchsorted(times, [now, latest]))).stop > rows.start:
-                    record(rows)
-                    solved_at[rows] = now
-            _advance_tanks(net, head, flow, times - solved_at)
-        else:
-            # Nothing carries over from step to step, so jump straight to each pattern period.
-            periods = (times + net.clock.pattern_start) // net.clock.pattern_step
-            for period in np.unique(periods):
-                project.set_time(Time.PATTERNSTART, period * net.clock.pattern_step)
-                project.call("initH", 0)
-                project.solve_step()
-                record(periods == period)
+def _sample(net: Network, times: Floats, project: Project) -> tuple[Floats, Floats, Floats, Floats]:
+    # A district has only some of the file's elements.
+    nodes, links = (
+        list(map({name: i for i, name in enumerate(project.ids(group))}.__getitem__, ids))
+        for group, ids in (("node", net.nodes), ("link", net.links))
+    )
+    head = np.empty((len(times), len(nodes)))
+    flow, setting, state = np.empty((3, len(times), len(links)))
+
+    def record(rows: slice | NDArray[np.bool_]) -> None:
+        head[rows] = project.values(Node.HEAD)[nodes] * net.units.length
+        flow[rows] = project.values(Link.FLOW)[links] * net.units.flow
+        setting[rows] = project.values(Link.SETTING)[links]
+        state[rows] = project.values(Link.STATE)[links]
+
+    has_tanks = project.values(Node.TANKDIAM).any()
+    if has_tanks or project.count(Count.CONTROL) or project.count(Count.RULE):
+        solved_at = np.empty(len(times))
+        for now, latest in _steps(project, net, times[-1]):
+            # The next step overwrites the rows that turn out to lie beyond it.
+            if (rows := slice(*np.searchsorted(times, [now, latest]))).stop > rows.start:
+                record(rows)
+                solved_at[rows] = now
+        _advance_tanks(net, head, flow, times - solved_at)
+    else:
+        # Nothing carries over from step to step, so jump straight to each pattern period.
+        periods = (times + net.clock.pattern_start) // net.clock.pattern_step
+        for period in np.unique(periods):
+            project.set_time(Time.PATTERNSTART, period * net.clock.pattern_step)
+            project.call("initH", 0)
+            project.solve_step()
+            record(periods == period)
     return head, flow, setting, state
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import pmleak
 from pmleak.io.epanet import Link
+from pmleak.network.graph import cut_off
 from tests.networks import ELEMENTS, TIMES, town
 from tests.oracle import epyt_network, run_epanet
 
@@ -57,6 +58,15 @@ def test_benchmark_network(name):
     np.testing.assert_allclose(
         pmleak.simulate(net, **given)["head"], run_epanet(net, **given).head, atol=5e-3
     )
+
+
+def test_a_network_that_epanet_solves_only_loosely():
+    net = pmleak.read_network(epyt_network("Battle*"))
+    with pytest.warns(pmleak.PmleakWarning, match="Junctions J28.* are disconnected"):
+        head = pmleak.simulate(net)["head"]
+    expected = run_epanet(net)
+    supplied = np.flatnonzero(~cut_off(net, expected.state[0] > 2))
+    np.testing.assert_allclose(head[:, supplied], expected.head[:, supplied], atol=5e-3)
 
 
 def test_power_law_is_the_same_however_it_is_given():

@@ -12,7 +12,7 @@ from typer import Argument, Option
 import pmleak
 from pmleak.cli.run import input_files, read_inputs, settle
 from pmleak.cli.schema import LEAKS, METHODS
-from pmleak.cli.terminal import collected_warnings, say, tell, with_hint
+from pmleak.cli.terminal import announced_compiling, collected_warnings, say, tell, with_hint
 from pmleak.errors import PmleakError
 from pmleak.report.files import ResultFolder, free_folder
 
@@ -184,7 +184,8 @@ def _carry_out(
             if out is not None:
                 folder = ResultFolder(out, overwrite=overwrite, inputs=input_files(settings))
             run = read_inputs(command, settings, warnings)
-            finished = getattr(import_module(f"pmleak.cli.{command}"), command)(run, folder)
+            with announced_compiling():
+                finished = getattr(import_module(f"pmleak.cli.{command}"), command)(run, folder)
     except PmleakError as error:
         tell(f"Error: {with_hint(str(error))}", "red")
         raise typer.Exit(BAD_INPUT) from None

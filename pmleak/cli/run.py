@@ -110,8 +110,6 @@ def read_inputs(command: str, settings: Settings, warnings: list[str]) -> Run:
     for note in (*obs.notes, *(f"Baseline: {note}" for note in getattr(baseline, "notes", ()))):
         if note.removeprefix("Baseline: ") not in warnings:
             run.note(note)
-    if not any(Path(pmleak.__file__).parent.glob("hydraulics/kernel/__pycache__/*.nbc")):
-        tell("The first run after installing compiles the hydraulic solver, which takes about half a minute.")
     return run
 
 

@@ -64,6 +64,26 @@ def collected_warnings() -> Iterator[list[str]]:
         yield collected
 
 
+@contextmanager
+def announced_compiling() -> Iterator[None]:
+    """Say so if Numba finds no stored copy of the hydraulic solver, and starts to compile it."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        told = False
+
+        def on_start(self, started: Any) -> None:
+            if not self.told and started.data["dispatcher"].__module__.startswith("pmleak.hydraulics"):
+                self.told = True
+                tell("Compiling the hydraulic solver. It takes up to a minute, once for each installation.")
+
+        def on_end(self, ended: Any) -> None:
+            """Nothing is said at the end."""
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
+
+
 def show_table(frame: "pd.DataFrame") -> None:
     """Print a table. On a narrow terminal its cells fold, and are never cut."""
     from pmleak.report.page import cells

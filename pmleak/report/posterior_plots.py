@@ -26,7 +26,7 @@ def plot_prior_posterior(idata: xr.DataTree, *, var_names: Iterable[str] | None 
     idata : xarray.DataTree
         With posterior and prior groups, such as ``check_fit(model, idata).idata``.
     var_names : iterable of str, optional
-        By default the noise, m, beta, total leakage and the largest coefficients, in 12 panels at most.
+        By default the noise, m, beta, total leakage and the largest coefficients, in 8 panels at most.
 
     Returns
     -------
@@ -38,7 +38,7 @@ def plot_prior_posterior(idata: xr.DataTree, *, var_names: Iterable[str] | None 
     labels = [label for label in posterior if label in prior]
     if not labels:
         raise PmleakError("No variable has both prior and posterior draws. Name some with var_names.")
-    labels = labels[: MOST_PANELS if var_names is None else None]
+    labels = labels[: 8 if var_names is None else None]
     figure, axes = panels(len(labels), height=1.6)
     for panel, label in zip(axes, labels, strict=True):
         edges = bin_edges(panel, [np.quantile(prior[label], [0.1, 0.9]), *_extent(posterior[label])])

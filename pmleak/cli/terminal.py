@@ -73,7 +73,7 @@ def announced_compiling() -> Iterator[None]:
         told = False
 
         def on_start(self, started: Any) -> None:
-            if not self.told and started.data["dispatcher"].__module__.startswith("pmleak.hydraulics"):
+            if not self.told and "pmleak.hydraulics" in str(started.data["dispatcher"].__module__):
                 self.told = True
                 tell("Compiling the hydraulic solver. It takes up to a minute, once for each installation.")
 

@@ -53,7 +53,7 @@ def plot_location(found: "Location") -> Figure:
         last.set(adjustable="box", xlim=(left, right), ylim=(bottom, top))
         last.spines[:].set_visible(True)
         kind = ("pipe" if found.pipes else "junction") + "s" * (len(area) > 1)
-        last.set_title(f"Close-up: the 90% search area\nhas {len(area)} {kind}", fontsize=10)
+        last.set_title(f"Close-up of the 90% area: {len(area)} {kind}", fontsize=10)
     whole.set_title(f"Probability of a leak anywhere: {percent(found.p_leak)}", fontsize=10)
     finish(
         figure,
@@ -63,9 +63,13 @@ def plot_location(found: "Location") -> Figure:
         "probability of a leak here",
         FuncFormatter(lambda value, _: f"{100 * value:g}%"),
     )
-    name_elements(figure, whole, scene)
-    if last is not whole:
-        name_elements(figure, last, scene, others=False)
+    if window is None:
+        name_elements(whole, scene)
+    else:
+        points = scene.points(scene.pipes, scene.elements)
+        within = ((points > window[0]) & (points < window[1])).all(axis=1)
+        name_elements(whole, scene, ~within)
+        name_elements(last, scene, within)
     return figure
 
 

@@ -18,15 +18,14 @@ from pmleak.network.network import Floats, Ints, Network
 from pmleak.network.observations import KINDS, Observations
 from pmleak.report.figures import BLUE, GREY, INK, legend, new_figure
 from pmleak.report.layout import link_path, node_positions
+from pmleak.report.map_labels import place_names
 from pmleak.report.text import plot_text
 
 _HEAT = ListedColormap(colormaps["YlOrRd"](np.linspace(0.08, 1.0, 256)))
-_FEW = 40  # Up to this many nodes in view, there is room to name them all.
+_FEW = 40  # Up to this many nodes, there is room to name them all.
 _MANY = 5000  # From this many links on, a vector picture gets heavy.
 _MOST_NAMED = 8
-_ELBOW_ROOM = 14  # In points, as is the next
-_LABEL_SIZE = 9
-_LABEL_OFFSETS = ((1, 1), (-1, 1), (1, -1), (-1, -1))
+_FAINT = 0.005  # On a large network, values below this share of the scale get no mark.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +84,7 @@ def plot_network(
     figure = fitting_figure(scene)
     axes = figure.add_subplot()
     finish(figure, axes, scene, draw(axes, scene), label)
-    name_elements(figure, axes, scene)
+    name_elements(axes, scene)
     return figure
 
 
@@ -127,14 +126,18 @@ def draw(axes: Axes, scene: Scene, close: bool = False) -> dict[str, Any]:
         )
 
     share = np.asarray(scene.scale.norm(scene.values))
-    shown = share > (-1 if len(net.nodes) <= _FEW else 0.003)
+    shown = share > (-1 if len(net.nodes) <= _FEW else _FAINT)
     share, colours = share[shown], _HEAT(share[shown])
     if scene.pipes:
         paths = [scene.paths[link] for link in scene.elements[shown]]
         axes.add_collection(LineCollection(paths, colors=colours, linewidths=line + 1 + 4 * share, zorder=3))
     else:
         # Where most nodes have a sizeable value, big marks would hide each other.
-        area = (45 + 300 * share) * size * (1.0 if roomy else min(1.0, 8 / max(share.sum(), 1)) ** 0.45)
+        area = (
+            ((45 if roomy else 25) + 300 * share)
+            * size
+            * (1.0 if roomy else min(1.0, 8 / max(share.sum(), 1)) ** 0.45)
+        )
         points = scene.positions[scene.elements[shown]]
         axes.scatter(
             points[:, 0],
@@ -185,50 +188,16 @@ def finish(
     if scene.remark:
         figure.suptitle(scene.remark, fontsize=9, color=INK, style="italic")
     legend(figure, entries, columns=6)
+    figure.draw_without_rendering()  # Names can only be placed once the layout is settled.
 
 
-def name_elements(figure: Figure, axes: Axes, scene: Scene, others: bool = True) -> None:
-    """Name the largest values, then every node if few are in view, leaving out any name that has no room."""
-    figure.draw_without_rendering()
-    net, to_points = scene.net, 72 / figure.dpi
-    frame = np.array(axes.bbox.extents) * to_points
-
-    def in_view(points: Floats) -> np.ndarray:
-        where = axes.transData.transform(points) * to_points
-        return ((where > frame[:2]) & (where < frame[2:])).all(axis=1)
-
-    largest = scene.elements[np.asarray(scene.scale.norm(scene.values)) > 0.05][::-1][:_MOST_NAMED]
-    wanted = [(scene.pipes, int(element), True) for element in largest]
-    if others and len(visible := np.flatnonzero(in_view(scene.positions))) <= _FEW:
-        wanted += [(False, int(node), False) for node in visible if scene.pipes or node not in largest]
-    taken: list[Floats] = []
-    anchors: list[Floats] = []
-    for link, element, strong in wanted:
-        point, name = scene.points(link, [element]), (net.links if link else net.nodes)[element]
-        anchor = axes.transData.transform(point[0]) * to_points
-        if any(np.hypot(*(anchor - other)) < _ELBOW_ROOM for other in anchors):
-            continue  # Nobody could tell which of the two the name belongs to.
-        anchors.append(anchor)
-        gap, extent = 7 if strong else 5, np.array([0.68 * len(name), 1.2]) * _LABEL_SIZE
-        for side in np.array(_LABEL_OFFSETS):
-            corners = np.sort([anchor + side * gap, anchor + side * (gap + extent)], axis=0)
-            inside = (corners[0] >= frame[:2]).all() and (corners[1] <= frame[2:]).all()
-            if inside and not any(
-                (corners[0] < box[1]).all() and (corners[1] > box[0]).all() for box in taken
-            ):
-                taken.append(corners)
-                axes.annotate(
-                    plot_text(name),
-                    tuple(point[0]),
-                    tuple(side * gap),
-                    textcoords="offset points",
-                    ha="left" if side[0] > 0 else "right",
-                    va="bottom" if side[1] > 0 else "top",
-                    fontsize=_LABEL_SIZE,
-                    fontweight="bold" if strong else "normal",
-                    color=INK,
-                    bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5},
-                    zorder=5,
-                    in_layout=False,
-                )
-                break
+def name_elements(axes: Axes, scene: Scene, wanted: np.ndarray | bool = True) -> None:
+    """Name the largest of the `wanted` values and, on a small network, every node."""
+    net, share = scene.net, np.asarray(scene.scale.norm(scene.values))
+    largest = scene.elements[(share > 0.05) & wanted][::-1][:_MOST_NAMED]
+    ids, points = net.links if scene.pipes else net.nodes, scene.points(scene.pipes, largest)
+    names = [(ids[element], point, True) for element, point in zip(largest, points, strict=True)]
+    if len(net.nodes) <= _FEW:
+        plain = [node for node in range(len(net.nodes)) if scene.pipes or node not in largest]
+        names += [(net.nodes[node], scene.positions[node], False) for node in plain]
+    place_names(axes, names, scene.points(scene.pipes, scene.elements[share > _FAINT]))

@@ -17,6 +17,8 @@ from pmleak.samplers.arguments import check_continuous, impossible_start, number
 from pmleak.samplers.cache import compiled
 from pmleak.samplers.progress import progress_bar
 
+_RENAMED = {"seed": "random_seed", "num_draws": "draws", "num_tune": "tune", "num_chains": "chains"}
+
 
 def nuts(
     model: pm.Model,
@@ -96,6 +98,9 @@ def nuts(
 
 
 def _check_settings(settings: Mapping[str, Any], adaptation: str) -> None:
+    for theirs, ours in _RENAMED.items():
+        if theirs in settings:
+            raise PmleakError(f"Give {ours}, not {theirs}.")
     kinds = nutpie._lib.PyNutsSettings
     trial = kinds.LowRank(0) if adaptation == "low_rank" else kinds.Diag(0)
     for name, value in settings.items():

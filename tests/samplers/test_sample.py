@@ -193,6 +193,7 @@ def test_nuts_options_reach_nutpie_and_divergences_can_be_saved(regression, tmp_
         ({"chains": 2.5}, "chains must be a whole number"),
         ({"random_seed": -1}, "random_seed"),
         ({"target_accept": 1.5}, "target_accept"),
+        ({"seed": 3}, "Give random_seed"),
         ({"max_depth": 3}, "max_depth"),
         ({"initvals": {"c": 1}}, "variable in initvals 'c'"),
         ({"method": "scem", "jumprate": 1}, "Did you mean 'jump_rate'"),

@@ -22,14 +22,14 @@ def assert_same(fits, expected):
 
 @pytest.fixture
 def mortal(tmp_path):
-    """A sampler whose process dies the first time that it meets seed 1."""
+    """SCEM-UA, but its process dies the first time that it meets seed 1."""
     marker = tmp_path / "died"
 
     def sampler(model, random_seed, die=False):
         if die and random_seed == 1 and not marker.exists():
             marker.touch()
             os._exit(1)
-        return {"b": np.random.default_rng(random_seed).normal(model["sigma"].get_value(), 1, (2, 1000, 2))}
+        return pmleak.sample(model, "scem", tune=100, draws=400, random_seed=random_seed, progressbar=False)
 
     sampler.marker = marker
     return sampler

@@ -50,14 +50,14 @@ def tables():
         )
         for case, model in cases:
             yield f"case 2, {case}, {candidates} candidates", average(model, "k", TABLE_6_4)
-            if candidates == 12:  # The sequences drift together, which satisfies the thesis's rule too early.
-                patient = TABLE_6_4 | {"stop_after": 10_000}
-                yield f"case 2, {case}, 12 candidates, run on", average(model, "k", patient)
     for leaks, model in with_each_reading(thesis_case_1.build, [1, 2, 3]):
         yield f"case 1, {leaks} leaks", average(model, "area", TABLE_6_2)
     for leaks, model in with_each_reading(lambda leaks: thesis_case_1.build(leaks, sigma=0.001), [1, 2, 3]):
         estimate = run(model, "lm", 0, False, {})["estimate"]["area"]
         yield f"case 1, {leaks} leaks, Levenberg-Marquardt", estimate.to_series().to_frame("mean")
+    # The sequences drift together, which satisfies the thesis's rule too early with 12 candidates.
+    for case, model in with_each_reading(thesis_case_2.build, ["one-leak", "two-leaks"]):
+        yield f"case 2, {case}, 12 candidates, run on", average(model, "k", TABLE_6_4 | {"stop_after": 5000})
 
 
 if __name__ == "__main__":

@@ -51,11 +51,14 @@ class Comparison:
     def convergence(self, points: int = 10) -> pd.DataFrame:
         """Tabulate the worst R-hat and bulk ESS on growing parts of each run, against its cost so far.
 
-        Cost is taken to grow evenly after tuning, and evaluations in proportion to time.
+        Cost is taken to grow evenly after tuning, and evaluations in proportion to time. Approximations
+        do not converge, and are left out.
         """
         rows = []
         for label, idata in self.fits.items():
             cost, total = self.table.loc[label], idata.posterior.sizes["draw"]
+            if cost.status == "approximation":
+                continue
             tuning = np.nan_to_num(cost.tuning_time)
             draws = scalar_draws(idata, self.var_names)
             for length in np.unique(np.geomspace(min(20, total), total, points).round().astype(int)):

@@ -76,7 +76,7 @@ def diagnose(idata: xr.DataTree, *, var_names: Iterable[str] | None = None) -> D
             "so the result may be biased. Raise target_accept towards 1, or use tighter priors."
         )
     problems += mixing
-    if failed and not attrs.get("failed_only_in_tuning"):
+    if failed:
         problems.append(
             f"The equations could not be solved for {failed} proposals, which were rejected, so the "
             "posterior leaves those parameter values out. Check that the priors allow only plausible values."

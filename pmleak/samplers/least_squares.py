@@ -8,14 +8,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
 from pmleak.errors import PmleakError, listing
 from pmleak.samplers.arguments import check_continuous, impossible_start, whole_number
 from pmleak.samplers.bounded_normal import bounded_normal
+from pmleak.samplers.bounds import box_of
 from pmleak.samplers.cache import compiled
 from pmleak.samplers.flat import compile_for, expander, flat_model, starting_point
 from pmleak.samplers.trace import build_trace, dataset
@@ -79,7 +78,7 @@ def levenberg_marquardt(
         raise PmleakError(f"Method 'lm' is least squares, and needs normal errors in {listing(other)}.")
     began = perf_counter()
     flat = flat_model(model, True)
-    low, high = _bounds(model)
+    low, high = box_of(model)
     problem = _Problem(*compiled(model, _compile, announce=progressbar), flat.size)
     expand = expander(model, True)
     bounded_normal(np.zeros(1), np.eye(1), np.zeros(1), -np.ones(1), np.ones(1), np.zeros((1, 0, 1)))
@@ -180,31 +179,6 @@ def _compile(model: pm.Model) -> tuple[Callable, int, bool]:
     outputs = [prior + flat.likelihood, (y - mu) / sigma, sigma, slope]
     outputs.append(pt.grad(pt.sum(v * rows), flat.x, disconnected_inputs="ignore"))
     readings = sum(model.rvs_to_values[rv].eval().size for rv in model.observed_RVs)
-    return compile_for(model, [flat.x, v], outputs), readings, flat.x in set(ancestors(noise))
-
-
-def _bounds(model: pm.Model) -> tuple[np.ndarray, np.ndarray]:
-    """Read each parameter's limits from the transform that its distribution has by default."""
-    flat = flat_model(model, True)
-    limits = []
-    for rv, shape in zip(model.free_RVs, flat.shapes, strict=True):
-        match _default_transform(rv.owner.op, rv):
-            case None:
-                pair = [-np.inf, np.inf]
-            case LogTransform():
-                pair = [0, np.inf]
-            case LogOddsTransform():
-                pair = [0, 1]
-            case IntervalTransform() as interval:
-                ends = zip(interval.args_fn(*rv.owner.inputs), [-np.inf, np.inf], strict=True)
-                tensors = [pt.as_tensor(far if end is None else end) for end, far in ends]
-                if set(ancestors(tensors)) & set(model.free_RVs):
-                    raise PmleakError(f"Method 'lm' needs fixed bounds, and those of {rv.name} are random.")
-                pair = [tensor.eval(mode="FAST_COMPILE") for tensor in tensors]
-            case _:
-                raise PmleakError(
-                    f"Method 'lm' allows only simple bounds, and {rv.name} has other constraints."
-                )
-        limits.append([np.broadcast_to(end, shape).ravel() for end in pair])
-    low, high = np.concatenate(limits, axis=1, dtype=float)
-    return low, high
+    function = compile_for(model, [flat.x, v], outputs)
+    function(starting_point(model, True), np.zeros(2 * readings + flat.size))  # Numba compiles now.
+    return function, readings, flat.x in set(ancestors(noise))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from pmleak.errors import PmleakError
@@ -150,12 +151,15 @@ def _run_steps(
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Silence PyMC's log, and the overflows of proposals that are about to be rejected."""
+    """Silence PyMC's log, and the overflows of proposals that are about to be rejected.
+
+    Fastmath is off, so that a seed repeats whether or not the compiled code comes from the cache.
+    """
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), pytensor.config.change_flags(numba__fastmath=False):
             yield
     finally:
         logger.setLevel(level)

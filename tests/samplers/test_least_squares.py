@@ -4,7 +4,9 @@ import pytest
 from scipy.optimize import curve_fit
 
 import pmleak
+from models import thesis_case_2
 from pmleak.samplers.bounded_normal import bounded_normal
+from pmleak.samplers.bounds import box_of
 
 TIMES = np.linspace(0, 4, 12)
 
@@ -61,3 +63,15 @@ def test_refuses_what_is_not_bounded_least_squares():
         pm.Dirichlet("w", np.ones(3))
     with pytest.raises(pmleak.PmleakError, match="w has other constraints"):
         pmleak.sample(shares, "lm")
+
+
+def test_bounds_are_found_whatever_the_transform():
+    with pm.Model() as model:
+        pm.Normal("free")
+        pm.HalfNormal("positive", default_transform=None)
+        pm.Beta("share", 1, 1)
+        pm.TruncatedNormal("capped", 0, 1, upper=3)
+        pm.Uniform("range", [-2, 1], 5)
+    expected = [[-np.inf, 0, 0, -np.inf, -2, 1], [np.inf, np.inf, 1, 3, 5, 5]]
+    np.testing.assert_allclose(box_of(model), expected, rtol=1e-6)
+    np.testing.assert_allclose(box_of(thesis_case_2.build(candidates=6)), [[0] * 6, [10] * 6], rtol=1e-6)

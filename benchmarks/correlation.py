@@ -14,8 +14,8 @@ _WINDOWS, _BATCH = 8, 16
 def correlate(net: pmleak.Network, obs: pmleak.Observations, flow: float) -> pd.Series:
     """Each junction's score: the cosine between residuals and its signature, averaged over the day's windows.
 
-    Signatures come from nonlinear solves with a leak of `flow` L/s, under the same measured boundary conditions
-    as `locate` uses. Residuals are averaged over each window.
+    Signatures come from nonlinear solves with a leak of `flow` L/s, under the same measured boundary
+    conditions as `locate` uses. Residuals are averaged over each window.
     """
     conditions, rest = split_readings(obs)
     rest = rest.select(rest.kind == "pressure")

@@ -24,7 +24,8 @@ L_TOWN_PRESSURES = (
     "n519 n549 n613 n636 n644 n679 n722 n726 n740 n752 n769"
 )
 # KL has one loading condition, so it is given an ordinary domestic day.
-KL_PATTERN = "0.55 0.42 0.35 0.33 0.35 0.5 0.9 1.3 1.35 1.25 1.2 1.15 1.15 1.1 1.05 1.05 1.1 1.25 1.35 1.35 1.25 1.1 0.9 0.7"
+KL_PATTERN = "0.55 0.42 0.35 0.33 0.35 0.5 0.9 1.3 1.35 1.25 1.2 1.15 "
+KL_PATTERN += "1.15 1.1 1.05 1.05 1.1 1.25 1.35 1.35 1.25 1.1 0.9 0.7"
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
     python -m benchmarks.locating_battledim FOLDER
 
-FOLDER holds ltown-ab.inp and a leak-PIPE.csv of pressures for each window. The data is by Vrachimis et al. (KIOS
-Research), as republished by Irofti, Romero-Ben, Stoican and Puig at github.com/pirofti/FGLL.
+FOLDER holds ltown-ab.inp and a leak-PIPE.csv of pressures for each window. The data is by Vrachimis et al.
+(KIOS Research), as republished by Irofti, Romero-Ben, Stoican and Puig at github.com/pirofti/FGLL.
 """
 
 import argparse

@@ -43,7 +43,8 @@ def grid(net, obs, leaks, m_values, points):
 def brute_force(net, obs, candidates, *, max_leaks, sigma=None, m_sd=0.0, offset=0.0, points=40):
     """The probability and mean flow of each candidate, and the probability of each number of leaks.
 
-    m is normal about one, and each sensor has a normal offset. Without `sigma` the noise has `locate`'s prior.
+    m is normal about one, and each sensor has a normal offset. Without `sigma` the noise has `locate`'s
+    prior.
     """
     m_values = 1 + m_sd * np.linspace(-4, 4, 17 if m_sd else 1)
     m_weights = stats.norm.pdf(m_values, 1, m_sd or 1)
@@ -85,9 +86,17 @@ def both(net, obs, candidates, *, max_leaks, sigma=None, m_sd=0.0, offset=0.0, p
     """`locate`'s result, and `brute_force`'s for the same model."""
     none = dict.fromkeys(vars(pmleak.ModelError()), 0.0)
     found = pmleak.locate(
-        net, obs, candidates=candidates, max_leaks=max_leaks, expected_leaks=EXPECTED, size=SIZE, random_seed=0,
-        model_error=none | {"m": m_sd, "offset": offset}, noise=sigma and {"pressure": sigma}, progress=False,
-    )  # fmt: skip
+        net,
+        obs,
+        candidates=candidates,
+        max_leaks=max_leaks,
+        expected_leaks=EXPECTED,
+        size=SIZE,
+        random_seed=0,
+        model_error=none | {"m": m_sd, "offset": offset},
+        noise=sigma and {"pressure": sigma},
+        progress=False,
+    )
     options = {"max_leaks": max_leaks, "sigma": sigma, "m_sd": m_sd, "offset": offset, "points": points}
     return found, *brute_force(net, obs, candidates, **options)
 

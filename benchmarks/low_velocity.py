@@ -2,8 +2,9 @@
 
     python -m benchmarks.low_velocity
 
-The district has 43 junctions and draws 1.7 L/s at night, at 0.05 m/s in its inlet. Two loggers with a resolution of
-0.5 m record for 26 minutes while 2 L/s leaks. EPANET simulates the readings, with the leak at each junction in turn.
+The district has 43 junctions and draws 1.7 L/s at night, at 0.05 m/s in its inlet. Two loggers with a
+resolution of 0.5 m record for 26 minutes while 2 L/s leaks. EPANET simulates the readings, with the leak at
+each junction in turn.
 """
 
 from itertools import pairwise
@@ -69,10 +70,15 @@ def main() -> None:
             obs = readings(net, leak, meters, seed)
             found = pmleak.locate(net, obs, random_seed=seed, progress=False)
             area = found.search_area(0.9)
-            rows.append({
-                "p_leak": found.p_leak, "resolved": found.resolved, "90% area": len(area), "held": leak in area,
-                **found.total_flow.add_prefix("total flow, "),
-            })  # fmt: skip
+            rows.append(
+                {
+                    "p_leak": found.p_leak,
+                    "resolved": found.resolved,
+                    "90% area": len(area),
+                    "held": leak in area,
+                    **found.total_flow.add_prefix("total flow, "),
+                }
+            )
         results[f"meters: {', '.join(meters) or 'none'}"] = pd.DataFrame(rows).mean()
         check = pmleak.check_sensors(net, obs, flow=LEAK, progress=False)
         print(f"\nWith flow meters on {meters}, and the leak at {leak}:\n{found.finding}\n{check}")

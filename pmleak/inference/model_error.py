@@ -37,8 +37,8 @@ class ModelError:
     gain, meter_noise : float
         Error of each flow meter and pump, as a share of the flow: lasting, and new at each reading.
     swing : float
-        Error in how far each pressure moves with the load, as a share of that. It stands for faults in the file
-        that nothing else describes, such as a valve left shut.
+        Error in how far each pressure moves with the load, as a share of that. It stands for faults in the
+        file that nothing else describes, such as a valve left shut.
     unrecorded : float
         Events that the file does not know of, such as a pump that runs at other times, as a multiple of the
         hour-to-hour changes that the readings show and the file does not. Only `locate` uses it.

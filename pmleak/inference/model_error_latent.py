@@ -25,7 +25,7 @@ MAX_READINGS = 1000
 def add_model_error(
     model_error: Any, *, net: Network, obs: Observations, conditions: Conditions, mu: Any, sigma: Any
 ) -> Any:
-    """Add the error and its scales to the current model, and return the predictions `mu` with the error added.
+    """Add the error and its scales to the current model, and return the predictions `mu` plus the error.
 
     `sigma` is the noise of each reading, or None if the likelihood has none.
     """
@@ -62,8 +62,8 @@ def _random_covariance(
     """The covariance, linearised about the network without leaks, and its diagonal at the prior medians."""
     if len(obs) > MAX_READINGS:
         raise PmleakError(
-            f"model_error: {len(obs):,} readings are more than the {MAX_READINGS:,} that leak_model can correlate. "
-            "Read the log with average=, or use locate(...).model()."
+            f"model_error: {len(obs):,} readings are more than the {MAX_READINGS:,} that leak_model can "
+            "correlate. Read the log with average=, or use locate(...).model()."
         )
     system = System(net, obs.times, conditions)
     cells, nominal = Cells(obs, obs.to_grid(), obs.times, np.arange(len(obs.times))), system.solve()

@@ -34,11 +34,11 @@ def typical_demand(demand: Floats) -> float:
 
 
 def error_terms(cells: Cells, conditions: Conditions, demand: Floats, predicted: Floats) -> list[Term]:
-    """Every source that `ModelError` names. The conditions, demands and predictions have a row for each group."""
+    """Every source that `ModelError` names. Conditions, demands and predictions have a row for each group."""
     net, (groups, junctions) = cells.obs.network, demand.shape
     kind = np.array(net.link_kind)
 
-    def steady(size: Floats) -> Floats:
+    def steady(size: np.ndarray) -> Floats:
         return np.broadcast_to(size, (groups, len(size))).astype(float)
 
     curves, metered = steady(kind == "pump"), []

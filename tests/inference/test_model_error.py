@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import special, stats
 
 import pmleak
-from benchmarks.locating_exact import TIMES
+from benchmarks.locating_exact import TIMES, readings
 from pmleak.hydraulics.system import System
 from pmleak.inference.model_error_cells import Cells
 from pmleak.inference.model_error_terms import covariances, error_terms
@@ -64,7 +65,7 @@ def test_the_latent_integrates_to_the_correlated_normal_and_its_loo_terms(anytow
     mu = obs.predict(run_epanet(anytown, TIMES, k={"150": 2.0}))
     covariance = 0.4**2 * (obs.sensor[:, None] == obs.sensor) + 0.15**2 * np.eye(len(obs))
     z = np.random.default_rng(0).normal(size=len(obs))
-    plain = pm.model.transform.conditioning.remove_value_transforms(model)
+    plain = remove_value_transforms(model)
     outputs = [plain.logp([plain["y"], plain["model_error_latent"]])]
     outputs += plain.replace_rvs_by_values([plain["loo_mean"], plain["loo_sd"]])
     logp, mean, sd = plain.compile_fn(outputs, inputs=plain.value_vars, mode="FAST_COMPILE")(
@@ -86,13 +87,22 @@ def test_prior_predictions_carry_the_error_and_not_the_readings(anytown, obs, mo
     )
 
 
-def test_nuts_on_the_shortlist_agrees_with_the_search(anytown, obs):
-    found = pmleak.locate(anytown, obs, max_leaks=1, random_seed=0)
-    model = found.model(["150"], priors={"k": pm.HalfNormal.dist(5)})
-    flow = pmleak.sample(model, random_seed=0, progressbar=False).posterior["leak_flow"]
-    best = found.table.loc["150"]
-    assert best.flow_low < flow.mean() < best.flow_high
-    assert float(flow.std()) == pytest.approx((best.flow_high - best.flow_low) / 3.29, rel=0.35)
+@pytest.mark.parametrize("with_baseline", [False, True])
+def test_the_shortlist_model_agrees_with_the_search(anytown, obs, with_baseline):
+    baseline = readings(anytown, {}, 0.1, seed=0) if with_baseline else None
+    found = pmleak.locate(anytown, obs, baseline=baseline, max_leaks=1, random_seed=0)
+    plain = remove_value_transforms(found.model(["150"], priors={"k": pm.HalfNormal.dist(5)}))
+    outputs = [plain.logp(), plain.replace_rvs_by_values([plain["leaked"]])[0]]
+    density = plain.compile_fn(outputs, inputs=plain.value_vars, mode="FAST_COMPILE")
+    # The latent is independent of k in the posterior, so any slice of it is the marginal.
+    points = [{"k": [k], "model_error_latent": np.zeros(len(obs))} for k in np.linspace(1.4, 2.6, 61)]
+    logp, flow = np.array([density(point) for point in points]).T
+    weight, best = special.softmax(logp), found.table.loc["150"]
+    mean = weight @ flow
+    assert mean == pytest.approx(best.flow_mean, rel=0.02)
+    assert np.sqrt(weight @ (flow - mean) ** 2) == pytest.approx(
+        (best.flow_high - best.flow_low) / 3.29, rel=0.35
+    )
 
 
 def test_a_long_log_is_refused(anytown, obs):

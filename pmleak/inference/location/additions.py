@@ -25,7 +25,8 @@ def whitened_tangents(problem: Problem) -> Floats:
 def gaps(products: Floats, own: Floats, others: Floats) -> Floats:
     """How far a leak of 1 L/s at each row's candidate is from the best mimic at each column's.
 
-    The arguments are the whitened signatures' products, and the squared lengths of the rows' and the columns'.
+    The arguments are the whitened signatures' products, and the squared lengths of the rows' and the
+    columns'.
     """
     return np.sqrt((own[:, None] - products.clip(0) ** 2 / (others + 1e-300)).clip(0))
 
@@ -43,7 +44,8 @@ def additions(problem: Problem, white: Floats, flow: float, report: Reporter) ->
         lookalikes = np.median((apart < DETECTED / 2).sum(axis=1)) - 1
         return -np.log2(confusion).mean(), lookalikes, DETECTED / np.sqrt(np.median(total) + 1e-300)
 
-    pool, rows = _pool(problem), []
+    pool = _pool(problem)
+    rows: list[tuple[float, float, float]] = []
     for first in range(0, len(pool), _AT_ONCE):
         report("Trying further sensors", first / len(pool))
         rows += map(score, _news(problem, pool[first : first + _AT_ONCE]))
@@ -74,7 +76,7 @@ def _pool(problem: Problem) -> list[tuple[str, str]]:
 
 
 def _news(problem: Problem, sensors: list[tuple[str, str]]) -> list[Floats]:
-    """For each new sensor, the whitened part (group, candidate) of the signatures that the others do not give."""
+    """For each new sensor, what it adds to the whitened signatures, (group, candidate)."""
     cells, periods = problem.cells, problem.periods
     wider = replace(cells, obs=replace(cells.obs, sensors=(*cells.obs.sensors, *sensors)))
     known = len(cells.kind)

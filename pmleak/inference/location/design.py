@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
-from pmleak.errors import listing
 from pmleak.inference.location.additions import DETECTED, additions, gaps, whitened_tangents
+from pmleak.inference.location.design_wording import findings
 from pmleak.inference.location.leak_prior import check_positive
 from pmleak.inference.location.linearise import State, linearise
 from pmleak.inference.location.problem import Problem
@@ -42,8 +43,8 @@ class SensorCheck:
     separable : bool
         Whether both are known to within a tenth: of one, and of the total demand.
     additions : pandas.DataFrame
-        Sensors that could be added, best first: the `information_gain` in bits about whether and where there is
-        a leak of `flow`, and the median `lookalikes` and `detectable_flow` with that sensor.
+        Sensors that could be added, best first: the `information_gain` in bits about whether and where there
+        is a leak of `flow`, and the median `lookalikes` and `detectable_flow` with that sensor.
     flow : float
     findings : tuple of str
         All this in plain words.
@@ -66,44 +67,7 @@ class SensorCheck:
 
     @property
     def findings(self) -> tuple[str, ...]:
-        noun, sizes = f"{self.table.index.name}s", self.table["detectable_flow"]
-        low, middle, high = (_size(sizes.quantile(share, "nearest")) for share in (0.1, 0.5, 0.9))
-        sentences = [
-            f"The smallest leak that these sensors detect is typically {middle} ({low} to {high} for four in five "
-            f"{noun}). One of {figure(self.flow)} L/s would show at {(sizes <= self.flow).sum()} of the "
-            f"{len(sizes)}."
-        ]
-        lookalikes, largest = self.table["lookalikes"], self.groups[0]
-        sentences.append(
-            f"At that size, {(lookalikes == 0).sum()} {noun} can be told from all others, and the typical one has "
-            f"{lookalikes.median():.0f} lookalikes."
-            + (
-                f" The largest group that look alike has {len(largest)}: {listing(largest)}."
-                if len(largest) > 1
-                else ""
-            )
-        )
-        m_sd, leakage_sd, correlation = self.m_leakage
-        sentences.append(
-            f"Unregistered consumption (m) and spread leakage {'can' if self.separable else 'cannot'} be told apart: "
-            f"m to ±{figure(m_sd)} and leakage to ±{figure(leakage_sd)} L/s, with correlation {correlation:.2f}."
-        )
-        best = self.additions.groupby(
-            self.additions.index.str.partition(":").get_level_values(0), sort=False
-        ).head(1)
-        for rank, (name, row) in enumerate(best.iterrows()):
-            kind, _, element = name.partition(":")
-            sensor = "flow meter on link" if kind == "flow" else "pressure sensor at junction"
-            opening = (
-                f"A {sensor} {element} would help most"
-                if rank == 0
-                else f"The best {kind} sensor is at {element}"
-            )
-            sentences.append(
-                f"{opening} ({row.information_gain:.2f} bits): typically {row.lookalikes:.0f} lookalikes, and leaks "
-                f"of {_size(row.detectable_flow)} detected."
-            )
-        return tuple(sentences)
+        return tuple(findings(self))
 
     def __repr__(self) -> str:
         return "\n".join(self.findings)
@@ -123,8 +87,8 @@ def check_sensors(
 ) -> SensorCheck:
     """Say which leaks these sensors can detect and tell apart, and which added sensor would help most.
 
-    It uses where and when `obs` was read, its rounding and its boundary readings, and fits nothing. Errors have
-    their prior sizes, and leaks act to first order.
+    It uses where and when `obs` was read, its rounding and its boundary readings, and fits nothing. Errors
+    have their prior sizes, and leaks act to first order.
 
     Parameters
     ----------
@@ -138,7 +102,7 @@ def check_sensors(
         net=net, obs=obs, candidates=candidates, beta=beta, model_error=model_error, noise=noise,
         conditions=conditions,
     )  # fmt: skip
-    with reporter(progress) as report:
+    with reporter(progress) as report, threadpool_limits(1, "blas"):
         report("Solving the network", 0.0)
         problem, prior, _ = request.prepare(_GROUPS)
         flow = flow or float(figure(2 * prior.median))
@@ -169,13 +133,10 @@ def check_sensors(
     )
 
 
-def _size(flow: float) -> str:
-    return f"{figure(flow)} L/s" if flow < 1e6 else "no size"
-
-
 def _groups(alike: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """Take the candidate with the most mutual lookalikes, make them a group, and go on with the rest."""
-    mutual, groups = alike & alike.T, []
+    mutual = alike & alike.T
+    groups: list[np.ndarray] = []
     np.fill_diagonal(mutual, True)
     group, counts = np.full(len(mutual), -1), mutual.sum(axis=1)
     while (free := group < 0).any():

@@ -1,7 +1,7 @@
 """The posterior over numbers, places and sizes of leaks.
 
-No leak, one leak, two and so on each get a fit of their own, with its own linearisation and error scales, so that
-"no leak" may explain the readings by larger errors. Their evidences then weigh them against each other.
+No leak, one leak, two and so on each get a fit of their own, with its own linearisation and error scales, so
+that "no leak" may explain the readings by larger errors. Their evidences then weigh them against each other.
 """
 
 from collections.abc import Callable
@@ -120,7 +120,7 @@ def _settle(
     rng: np.random.Generator,
     rival: float = -np.inf,
 ) -> Fit:
-    """Fit, move to the best explanation, and repeat until the evidence settles or cannot catch the rival's."""
+    """Fit and move to the best explanation, until the evidence settles or cannot catch the rival's."""
     seed, last, damping = int(rng.integers(2**32)), -np.inf, 0.0
     for _ in range(_MOST_ROUNDS):
         fit = _fit(problem, prior, state, log_scales)
@@ -209,7 +209,7 @@ def _integrate(
         )
     signatures, cells = fit.signatures, len(fit.signatures.residual)
     coefficients = signatures.coefficients(points.sets, points.sizes)
-    # Many cells pin the scales down, and Laplace's method is enough. A few leave tails that must be averaged over.
+    # Many cells pin the scales down, so Laplace's method is enough. A few leave tails to average over.
     draws = 1 if quick or cells > 300 else 16 if cells > _FEW_CELLS else 64
     total = np.full(points.log_weight.shape, -np.inf)
     for log_scales, log_volume in fit.scales.draws(draws, seed=0):

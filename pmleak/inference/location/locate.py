@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 from pmleak.errors import PmleakError
 from pmleak.inference.location import summary, wording
@@ -68,7 +69,8 @@ def locate(
     model_error : ModelError, mapping, True or None
         None takes the network file as exact.
     noise : mapping, optional
-        Known standard deviations of single readings by kind, such as ``{"pressure": 0.1}``. Others are inferred.
+        Known standard deviations of single readings by kind, such as ``{"pressure": 0.1}``. Others are
+        inferred.
     conditions : Conditions, optional
         With one value, or one for each of `obs.times`.
     progress : bool or callable, optional
@@ -95,7 +97,8 @@ def locate(
 def run(request: Request, random_seed: int, progress: bool | Reporter | None) -> Location:
     """Carry out a search."""
     rng = np.random.default_rng(random_seed)
-    with reporter(progress) as report:
+    # The matrices are too small for threads, and NumPy's and SciPy's pools would spin against each other.
+    with reporter(progress) as report, threadpool_limits(1, "blas"):
         report("Solving the network", 0.0)
         problem, prior, asked = request.prepare()
         explanations = explain(problem, prior, rng, report)
@@ -107,7 +110,9 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
     table = table.reindex(table.index.append(asked.difference(ids))).fillna(
         {"probability": 0.0, "p_main": 0.0}
     )
-    scales, spreads = _scale_table(problem, best)
+    scales = _scale_table(problem, best)
+    settled = all(own.fit.settled for own in (best, *explanations[:2]))
+    doubts = wording.doubts(scales.loc[_surprising(best)], n_leaks, settled=settled, misfit=_misfit(best))
     return Location(
         p_leak=float(1 - n_leaks[0]),
         n_leaks=n_leaks.rename("probability").rename_axis("n_leaks"),
@@ -119,15 +124,7 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
         scales=scales,
         residuals=_residual_table(problem, best_leaking),
         posterior=summary.draws(points, ids, rng),
-        doubts=tuple(
-            wording.doubts(
-                scales,
-                spreads,
-                n_leaks,
-                settled=all(own.fit.settled for own in (best, *explanations[:2])),
-                misfit=_misfit(best),
-            )
-        ),
+        doubts=tuple(doubts),
         beta=problem.sites.beta,
         random_seed=random_seed,
         _request=request,
@@ -136,13 +133,19 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
     )
 
 
-def _scale_table(problem: Problem, explanation: Explanation) -> tuple[pd.DataFrame, pd.Series]:
-    """The scales, and the prior standard deviations of their logarithms."""
+def _scale_table(problem: Problem, explanation: Explanation) -> pd.DataFrame:
     table = pd.DataFrame(problem.scale_priors, ["prior", "spread"]).T.rename_axis("source")
     table["estimate"] = pd.Series(scale_values(problem, explanation.fit))
     units = dict.fromkeys(IN_METRES, "m") | {f"sigma_{kind}": unit for kind, unit in NOISE_UNITS.items()}
     table["unit"] = [units.get(name, "share") for name in table.index]
-    return table.drop(columns="spread"), table["spread"]
+    return table.drop(columns="spread")
+
+
+def _surprising(explanation: Explanation) -> list[str]:
+    """The scales that are three prior standard deviations too large, or press hard on their ceiling."""
+    prior = explanation.fit.covariance
+    limits = np.minimum(prior.centre + 3 * prior.spread, prior.ceiling + 0.1)
+    return [prior.names[i] for i in np.flatnonzero(explanation.fit.scales.mode > limits)]
 
 
 def _residual_table(problem: Problem, explanation: Explanation) -> pd.DataFrame:

@@ -104,7 +104,8 @@ def _check_size(net: Network, sensors: int, times: int) -> None:
     if sensors > MAX_SENSORS or times * len(net.links) > MAX_FLOWS:
         raise PmleakError(
             f"{sensors} sensors and {times:,} times are too many: the limits are {MAX_SENSORS} and, for this "
-            f"network, {MAX_FLOWS // len(net.links):,}. Read the log with average= or between=, or cut out a district."
+            f"network, {MAX_FLOWS // len(net.links):,}. Read the log with average= or between=, or cut "
+            "out a district."
         )
 
 
@@ -118,15 +119,15 @@ def _split(net: Network, obs: Observations, conditions: Conditions | None, argum
     measured, rest = split_readings(replace(obs, network=net))
     if not len(rest):
         raise PmleakError(
-            f"{argument} has no pressure at a junction and no flow in a pipe or valve. Tank levels, source heads, "
-            "demands and pump flows only set the loading conditions."
+            f"{argument} has no pressure at a junction and no flow in a pipe or valve. Tank levels, "
+            "source heads, demands and pump flows only set the loading conditions."
         )
     own = conditions and conditions.take(np.searchsorted(obs.times, rest.times), len(obs.times))
     return _Part(measured, measured | own, rest)
 
 
 def join_conditions(parts: list[tuple[Conditions, int]]) -> Conditions:
-    """Conditions for several runs of snapshots, one after another. Each comes with its number of snapshots."""
+    """Conditions for several runs of snapshots, one after another, each given with its length."""
     joined = {}
     for name in Conditions.names():
         series = [(stated.series(name, count), np.full(count, np.nan)) for stated, count in parts]

@@ -20,7 +20,7 @@ from pmleak.inference.model_error_terms import Term, covariances, error_terms
 from pmleak.network.network import Floats
 
 NOISE_UNITS = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "velocity": "m/s"}
-# Larger errors than these would not act linearly. What they cannot explain is left to the sensors' own errors.
+# Larger errors than these would not act linearly. What is left goes to the sensors' own errors.
 _CEILINGS = {
     "m": 0.15,
     "gain": 0.03,
@@ -109,7 +109,7 @@ class Problem:
 
     @cached_property
     def rounding(self) -> Floats:
-        """The covariance that a coarse logger adds. Its error does not average out while its reading stands still."""
+        """The covariance from rounding, which does not average out while a reading stands still."""
         cells = self.cells
         steps = np.zeros(len(cells.kind))
         for logs in self._logged.values():

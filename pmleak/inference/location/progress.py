@@ -11,7 +11,7 @@ type Reporter = Callable[[str, float], None]
 
 @contextmanager
 def reporter(progress: bool | Reporter | None) -> Iterator[Reporter]:
-    """A function that takes the current task and the share done. None shows a bar where someone is watching."""
+    """A function of the current task and the share done. None shows a bar where someone is watching."""
     if callable(progress):
         yield progress
         progress("Done", 1.0)

@@ -43,7 +43,7 @@ class Request:
     conditions: Conditions | None = None
 
     def prepare(self, most_groups: int = MOST_GROUPS) -> tuple[Problem, LeakPrior, pd.Index]:
-        """The problem and the prior for the candidates that can leak, and the IDs of all that were asked for."""
+        """The problem and the prior for the candidates that can leak, and every ID that was asked for."""
         net = self.net
         check_inputs(net, self.obs, self.baseline, self.conditions)
         check_counts(self.max_leaks, self.expected_leaks)
@@ -64,8 +64,8 @@ class Request:
         if not can_leak.any():
             raise PmleakError("candidates: none has a pressure above zero, so none can leak.")
         typical = typical_size(typical_demand(periods.system.demand[searched]), len(net.junctions))
-        weights, most = weights[can_leak] / weights[can_leak].sum(), min(self.max_leaks, can_leak.sum())
-        prior = LeakPrior(weights, size_distribution(self.size, typical), self.expected_leaks, int(most))
+        weights, most = weights[can_leak] / weights[can_leak].sum(), min(self.max_leaks, int(can_leak.sum()))
+        prior = LeakPrior(weights, size_distribution(self.size, typical), self.expected_leaks, most)
         return Problem(periods, sites.select(can_leak), error, noise), prior, sites.ids
 
     def with_readings(self, new: Observations, conditions: Conditions | None) -> Self:
@@ -78,8 +78,8 @@ class Request:
         if (clash := frame[frame.duplicated(["time", "kind", "element"])]).size:
             time, kind, element, _ = clash.iloc[0]
             raise PmleakError(
-                f"The new readings give {kind}:{element} another value at {time / 3600:g} h than the earlier ones. "
-                "If they are from a later period, give them timestamps, or hours that carry on."
+                f"The new readings give {kind}:{element} another value at {time / 3600:g} h than the "
+                "earlier ones. If they are from a later period, give them timestamps, or hours that carry on."
             )
         frame = frame.sort_values("time", kind="stable")
         sensor, sensors = pd.factorize(pd.MultiIndex.from_frame(frame[["kind", "element"]]))

@@ -40,8 +40,8 @@ class Location:
         The probability of each number of leaks, from zero.
     table : pandas.DataFrame
         A row for each candidate, most probable first. `probability` is that it leaks. `p_main` is that it has
-        the largest leak, given that there is one. `flow_mean`, `flow_low`, `flow_high` and `k_mean` hold if it
-        leaks.
+        the largest leak, given that there is one. `flow_mean`, `flow_low`, `flow_high` and `k_mean` hold if
+        it leaks.
     leaks : pandas.DataFrame
         For the most probable number of leaks above zero, a row for each, largest first and named by its best
         candidate: its flow, its own 90% `area`, and the `probability` of a leak there.
@@ -93,21 +93,24 @@ class Location:
 
     @property
     def resolved(self) -> bool:
-        """Whether a leak is more likely than not, and its 90% area is at most 100 candidates and a quarter of all."""
-        useful = max(1, min(_USEFUL_SHARE * len(self.table), _USEFUL_COUNT))
-        return self.p_leak >= 0.5 and len(self.search_area(0.9)) <= useful
+        """Whether a leak is more likely than not, and its 90% area is small enough to search."""
+        return self.p_leak >= 0.5 and self._narrow
+
+    @property
+    def _narrow(self) -> bool:
+        return len(self.search_area(0.9)) <= max(1, min(_USEFUL_SHARE * len(self.table), _USEFUL_COUNT))
 
     @property
     def finding(self) -> str:
         """The result in plain words."""
-        return wording.finding(self, self._prior_p_leak)
+        return wording.finding(self, self._prior_p_leak, narrow=self._narrow)
 
     def __repr__(self) -> str:
         table = self.table.head(5).to_string(float_format="{:.3g}".format)
         return "\n".join([self.finding, *(f"Doubt: {doubt}" for doubt in self.doubts), "", table])
 
     def search_area(self, probability: float = 0.9) -> list[str]:
-        """The fewest candidates that hold the largest leak with this probability, given that there is a leak."""
+        """The fewest candidates that hold the largest leak with this probability, if there is one."""
         if not isinstance(probability, Real) or not 0 < float(probability) <= 1:
             raise PmleakError(f"probability must be above 0 and at most 1, not {probability!r}.")
         return smallest_area(self.table["p_main"], probability)
@@ -137,8 +140,8 @@ class Location:
     ) -> pm.Model:
         """A `leak_model` on a few candidates, for NUTS with priors of your own.
 
-        It is fitted to the grouped readings, with the model error and noise at the sizes found here. The error
-        includes that of m, which is therefore held at one.
+        It is fitted to the grouped readings, with the model error and noise at the sizes found here. The
+        error includes that of m, which is therefore held at one.
 
         Parameters
         ----------

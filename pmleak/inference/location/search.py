@@ -36,7 +36,7 @@ class Search:
     model: Signatures
     prior: LeakPrior
 
-    # A normal stand-in for the size prior makes every set's integral a closed form. It guides the search only.
+    # A normal stand-in for the size prior makes every set's integral a closed form. It is only a guide.
     @cached_property
     def _precision(self) -> Floats:
         return np.sum(self.model.slope**2, axis=1) + self.prior.width**-2

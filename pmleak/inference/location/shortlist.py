@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """One reading for each cell of the search, at its group's typical time, and the covariance of their errors."""
+    """One reading for each cell of the search, at its group's typical time, and the errors' covariance."""
 
     obs: Observations
     conditions: Conditions
@@ -30,7 +30,7 @@ class Reduced:
 
 
 def reduce(problem: Problem, explanation: Explanation) -> Reduced:
-    """Readings that differ from the exact file's prediction as the cells do, less what a baseline explains."""
+    """Readings that differ from the file's prediction as the cells do, less what a baseline explains."""
     fit, cells, periods = explanation.fit, problem.cells, problem.periods
     covariance, misfit = fit.covariance.at(fit.scales.mode), fit.about.misfit
     now = periods.leaking[cells.group]

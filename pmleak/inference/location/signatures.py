@@ -37,7 +37,7 @@ class Signatures:
         return flows @ (role[:, :, None] == role[:, None, :]).astype(float) - self.pivot[sets][:, None]
 
     def coefficients(self, sets: Ints, flows: Floats) -> Floats:
-        """For flows (set, draw, leak), the multipliers (set, draw, 2 × leak) of the slopes and then the bends."""
+        """The multipliers (set, draw, 2 × leak) of the slopes and then the bends, at these flows."""
         reach = self.pivot[sets][:, None]
         return np.concatenate(
             [flows, flows * self._beyond_pivot(sets, flows).clip(-reach, 3 * reach)], axis=2
@@ -56,7 +56,7 @@ class Signatures:
         return own @ self.residual, own @ own.mT
 
     def k(self, sets: Ints, flows: Floats) -> tuple[Floats, np.ndarray]:
-        """The coefficients that give these flows (set, draw, leak), and whether the pressure allows them all."""
+        """The k that gives these flows (set, draw, leak), and whether the pressure allows them all."""
         most, at_pivot, rate = self.per_k[:, sets][:, :, None]
         per_k = np.minimum(at_pivot + rate * self._beyond_pivot(sets, flows), most)
         return flows / np.maximum(per_k, LEAST_YIELD * most), (per_k > LEAST_YIELD * most).all(axis=2)

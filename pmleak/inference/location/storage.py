@@ -1,7 +1,7 @@
 """A tank's changing level as a flow meter on the pipe that it feeds.
 
-As a boundary condition, a level only gives a head. Its rate of change also gives the flow into the zone that the
-tank supplies, which is often the only sign of a leak there.
+As a boundary condition, a level only gives a head. Its rate of change also gives the flow into the zone that
+the tank supplies, which is often the only sign of a leak there.
 """
 
 import numpy as np

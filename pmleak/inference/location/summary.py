@@ -36,7 +36,8 @@ def pool(explanations: list[Explanation], most: int) -> Points:
         flow, k = own.sizes, own.fit.signatures.k(own.sets, own.sizes)[0]
         place, order = np.broadcast_to(own.sets[:, None], flow.shape), np.argsort(-flow, axis=2)
         tables = []
-        for table, filler in (place, -1), (flow, 0.0), (k, 0.0):
+        fillers: list[tuple[np.ndarray, float]] = [(place, -1), (flow, 0.0), (k, 0.0)]
+        for table, filler in fillers:
             table = np.take_along_axis(table, order, axis=2).reshape(own.log_weight.size, flow.shape[2])
             tables.append(np.pad(table, ((0, 0), (0, most - flow.shape[2])), constant_values=filler))
         parts.append((*tables, own.log_weight.ravel()))

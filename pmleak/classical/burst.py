@@ -59,8 +59,8 @@ def burst_day(
     -------
     xarray.Dataset
         The fields of `simulate`, with `leak` for the burst and the pipes together, and a leading dimension
-        "model". `empty_at` (model, tank) is when each tank first runs dry, in s, or NaN. `notes` (model) holds
-        what `simulate` would warn of, such as negative pressure.
+        "model". `empty_at` (model, tank) is when each tank first runs dry, in s, or NaN. `notes` (model)
+        holds what `simulate` would warn of, such as negative pressure.
 
     Warns
     -----

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import pmleak
 from pmleak.classical import DiscreteMain
@@ -19,6 +20,7 @@ _LITRE = 28.317 / (1000 * 0.3048**3)
 GRID_SENSORS = [f"pressure:{name}" for name in (3, 6, 8, 13, 17, 22, 25, 30)] + ["flow:p50"]
 POINTS = ["27", "11", "18", "43"]
 STATION_SENSORS = ["head:PS1", "head:PS2", "flow:PS1-1", "flow:PS2-22"] + [f"pressure:{p}" for p in POINTS]
+CHAIN = [("PS1", "27"), ("27", "11"), ("11", "18"), ("18", "43"), ("43", "PS2")]
 # The holes of Tevyashev's Table 3, in m
 HOLES = {"1": 0.02, "27": 0.012, "11": 0.02, "18": 0.01, "43": 0.013}
 
@@ -108,6 +110,16 @@ def stepped(net, count, holes, step=1.0):
     demands, heads = net.demand(np.zeros(count)), net.elevation[len(net.junctions) :]
     leaks = {"k": as_emitters(holes), "beta": 0.5} if holes else {}
     return steady(net, demands, heads, **leaks), steady(net, demands, heads + step, **leaks)
+
+
+def chances(heads, draws=10_000, spread=0.1):
+    """How often, in independent draws, each junction keeps its pressure and each station supplies."""
+    net, required = network("tevyashev"), required_pressure()
+    sigma = np.sqrt(np.log(1 + spread**2))
+    factors = stats.lognorm(sigma, scale=np.exp(-(sigma**2) / 2)).rvs((draws, 32), random_state=7)
+    state = steady(net, net.demand(0) * factors, heads, k=as_emitters(HOLES), beta=0.5)
+    pressure = state.pressure[:, net.index("node", required.index)]
+    return (pressure >= required.to_numpy()).mean(axis=0), (state.flow[:, :2] > 0).mean(axis=0)
 
 
 def day(net, step, required=None, leakage=0.0, beta=1.18, burst=None, close=()):

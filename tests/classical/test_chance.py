@@ -4,20 +4,11 @@ from scipy import stats
 
 import pmleak
 from pmleak.classical import reliability, share_load
-from tests.classical.cases import HOLES, as_emitters, network, required_pressure, steady
+from tests.classical.cases import HOLES, as_emitters, chances, network, required_pressure, steady
 
 NET, REQUIRED = network("tevyashev"), required_pressure()
 LEAKS = pmleak.OrificeLeak(list(HOLES.values()), at=list(HOLES))
 STATIONS = {"suction": {"PS1": 0, "PS2": 0}, "leaks": LEAKS, "draws": 4000, "random_seed": 0}
-
-
-def by_epanet(heads, draws=10_000, spread=0.1):
-    """How often, in independent draws, each junction keeps its pressure and each station supplies."""
-    sigma = np.sqrt(np.log(1 + spread**2))
-    factors = stats.lognorm(sigma, scale=np.exp(-(sigma**2) / 2)).rvs((draws, 32), random_state=7)
-    state = steady(NET, NET.demand(0) * factors, heads, k=as_emitters(HOLES), beta=0.5)
-    pressure = state.pressure[:, NET.index("node", REQUIRED.index)]
-    return (pressure >= REQUIRED.to_numpy()).mean(axis=0), (state.flow[:, :2] > 0).mean(axis=0)
 
 
 def test_the_probabilities_match_an_independent_run():
@@ -25,7 +16,7 @@ def test_the_probabilities_match_an_independent_run():
     ours = reliability(
         NET, REQUIRED, leaks=LEAKS, conditions=pmleak.Conditions(source_head=heads), random_seed=0
     )
-    kept, supplied = by_epanet(list(heads.values()))
+    kept, supplied = chances(list(heads.values()))
     assert 0.1 < kept.min() < 0.9
     assert (abs(ours.junctions["probability"] - kept) < 4 * np.sqrt(2) * ours.junctions["error"]).all()
     assert ours.sources["probability"].tolist() == supplied.tolist() == [1, 1]
@@ -45,7 +36,7 @@ def test_fully_correlated_demand_has_a_closed_form():
 @pytest.mark.parametrize(("price", "binding"), [(1.0, False), ({"PS1": 1, "PS2": 2}, True)])
 def test_the_constraints_hold_in_an_independent_run_and_are_not_slack(price, binding):
     result = share_load(NET, REQUIRED, price=price, supply_probability=0.9, **STATIONS)
-    kept, supplied = by_epanet(result.stations["head"].to_numpy())
+    kept, supplied = chances(result.stations["head"].to_numpy())
     assert 0.95 <= kept.min() < 0.975
     assert supplied.min() >= 0.9
     assert (supplied.min() < 0.93) == binding

@@ -6,10 +6,9 @@ import pytest
 import pmleak
 from pmleak.classical import equivalent_network
 from pmleak.io.network_reader import parse_network
-from tests.classical.cases import STATION_SENSORS, network, observe, steady, varied_loads
+from tests.classical.cases import CHAIN, STATION_SENSORS, network, observe, steady, varied_loads
 
 NET = network("tevyashev")
-CHAIN = [("PS1", "27"), ("27", "11"), ("11", "18"), ("18", "43"), ("43", "PS2")]
 # A ring with a diagonal between two stations. Junction X only splits a pipe.
 RING = """[JUNCTIONS]\nA 0 100\nB 5 200\nC 2 50\nD 0 150\nX 0 0\n[RESERVOIRS]\nPS1 60\nPS2 60\n[PIPES]
 PS1-A PS1 A 300 500 {0}\nPS2-C PS2 C 500 400 {0}\nAX A X 400 300 {0}\nXB X B 400 300 {0}\nBC B C 900 300 {1}

@@ -16,6 +16,7 @@ import pandas as pd
 import pmleak
 from benchmarks.leak_days import OUT
 from pmleak.classical import harmony_search
+from pmleak.classical.inverse import RIVAL_MARGIN
 from pmleak.io.epanet import Link
 from tests.classical.cases import GRID_SENSORS, network, observe
 from tests.oracle import run_epanet
@@ -69,8 +70,8 @@ def compare(study: Study, seed: int) -> list[dict]:
     obs, noise, truth = case(study, seed)
     net, rows = obs.network, []
 
-    def score(method: str, flows: pd.Series, is_sure: bool, held: bool) -> None:
-        is_right = set(flows.index) == set(truth.index)
+    def score(method: str, places: pd.Index, flow: float, is_sure: bool, held: bool) -> None:
+        is_right = set(places) == set(truth.index)
         rows.append(
             {
                 "method": method,
@@ -78,7 +79,7 @@ def compare(study: Study, seed: int) -> list[dict]:
                 "sure": is_sure,
                 "sure and wrong": is_sure and not is_right,
                 "shortlist holds": held,
-                "flow error": abs(flows.sum() - truth.sum()),
+                "flow error": abs(flow - truth.sum()),
             }
         )
 
@@ -86,19 +87,26 @@ def compare(study: Study, seed: int) -> list[dict]:
     paper = ["pressure:30", "pressure:6"] if study.name == "poulakis" else ["pressure:140", "pressure:40"]
     for method, fixed in ("search, paper", paper[: study.leaks]), ("search, least squares", None):
         found = harmony_search(net, obs, study.leaks, fixed=fixed, noise=noise, random_seed=seed)
-        shortlist = found.ranking["junctions"][found.ranking["misfit"] < found.misfit + 6].explode()
-        score(method, found.flow.mean(), not found.doubts, truth.idxmax() in set(shortlist))
+        least = found.ranking["least_misfit"]
+        shortlist = found.ranking["junctions"][least < least[0] + RIVAL_MARGIN].explode()
+        score(
+            method,
+            found.flow.columns,
+            found.ranking["flow"][0],
+            not found.doubts,
+            truth.idxmax() in set(shortlist),
+        )
     model_error = True if study.file_error else None
     located = pmleak.locate(net, obs, noise=noise, model_error=model_error, random_seed=seed, progress=False)
-    best = located.table.iloc[: study.leaks]
-    is_sure = best["probability"].min() > 0.9 and not located.doubts
-    score("locate", best["flow_mean"], is_sure, truth.idxmax() in located.search_area(0.9))
+    places = located.leaks.index[: study.leaks]
+    is_sure = (located.table["probability"][places] > 0.9).sum() == study.leaks and not located.doubts
+    score("locate", places, located.total_flow["mean"], is_sure, truth.idxmax() in located.search_area(0.9))
     return [vars(study) | {"seed": seed} | row for row in rows]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmleak.PmleakWarning)
-    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 40)
+    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 30)
     results = pd.DataFrame([row for study in STUDIES for seed in seeds for row in compare(study, seed)])
     OUT.mkdir(parents=True, exist_ok=True)
     results.to_csv(OUT / "inverse_solution.csv", index=False)

@@ -45,7 +45,7 @@ if __name__ == "__main__":
     figure = Figure(figsize=(5, 4), layout="constrained")
     axes = figure.subplots()
     for conditions, label in (1, "One load"), (6, "Six loads"):
-        draws = pmleak.sample(build(conditions), target_accept=0.95, random_seed=1).posterior
+        draws = pmleak.sample(build(conditions), target_accept=0.99, random_seed=1).posterior
         axes.scatter(draws["m"], draws["k"], s=3, alpha=0.3, label=label)
     axes.plot(1.2, 0.2, "k+", markersize=12, label="Truth")
     axes.set(xlabel="m: true over registered consumption", ylabel="k: leakage (L/s per m of head)")

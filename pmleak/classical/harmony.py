@@ -8,15 +8,13 @@ import numpy as np
 
 from pmleak.classical.inputs import Noise, count, id_list, number
 from pmleak.classical.inverse import InverseProblem, InverseSolution
-from pmleak.errors import PmleakError, listing
+from pmleak.errors import PmleakError
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Network
 from pmleak.network.observations import Observations
 
 type Harmony = tuple[int, ...]
 
-# A set whose misfit is within this of the best has at least a twentieth of its likelihood.
-RIVAL_MARGIN = 6.0
 _NEIGHBOURS = 4
 
 
@@ -87,13 +85,7 @@ def harmony_search(
             kept = sorted([*kept, harmony], key=problem.misfit)[:memory]
         if len(problem.tried) == comb(len(pool), n_leaks):
             break
-
-    limit = problem.misfit(kept[0]) + RIVAL_MARGIN
-    rivals = [
-        trial for trial in sorted(problem.tried, key=problem.misfit)[1:] if problem.misfit(trial) < limit
-    ]
-    shown = listing("+".join(net.junctions[i] for i in trial) for trial in rivals)
-    return problem.conclude([f"Within the noise, these fit as well: {shown}."] if rivals else [])
+    return problem.conclude()
 
 
 def _improvise(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats, Ints, Network
 from pmleak.network.observations import Observations
 
+# A set whose misfit is within this of the best has at least a twentieth of its likelihood.
+RIVAL_MARGIN = 6.0
 _MOST_STEPS = 60
 # As shares of the total demand: the step of a finite difference, and a change too small to matter
 _NUDGE, _SETTLED = 1e-5, 1e-8
@@ -35,8 +38,8 @@ class InverseSolution:
     doubts : tuple of str
         Reasons not to trust the result. Each was issued as a warning.
     ranking : DataFrame
-        The sets of junctions that were tried, best first, with `junctions`, `misfit`, `flow` (the total,
-        averaged over times) and `trial` (the order in which they were tried).
+        The sets that were tried, best first: `junctions`, `misfit`, `least_misfit` (if all readings fixed the
+        flows), `flow` (the total, averaged over times) and `trial` (the order in which they were tried).
     """
 
     junctions: tuple[str, ...]
@@ -50,6 +53,14 @@ class InverseSolution:
         flow, sd = self.flow.mean(), (self.flow_sd**2).sum() ** 0.5 / len(self.flow)
         leaks = [f"Junction {name}: {flow[name]:.2f} ± {sd[name]:.2g} L/s" for name in self.junctions]
         return "\n".join([*leaks, f"Misfit {self.misfit:.3g}", *self.doubts])
+
+
+class Trial(NamedTuple):
+    """The inverse solution of one set of junctions."""
+
+    misfit: float
+    least_misfit: float  # If all readings were fitted. Only this one is chi-squared when the set is right.
+    flow: Floats
 
 
 class InverseProblem:
@@ -80,7 +91,7 @@ class InverseProblem:
         rows = np.tile(np.arange(len(obs.times)), size + 1)
         self.system = System(net, obs.times[rows], conditions.take(rows, len(obs.times)))
         self.typical = max(np.abs(self.system.solve().demand).sum(axis=1).mean(), 1.0)
-        self.tried: dict[tuple[int, ...], tuple[float, Floats]] = {}
+        self.tried: dict[tuple[int, ...], Trial] = {}
 
     def linearise(self, at: Ints, flow: Floats) -> tuple[Floats, Floats]:
         """Standard residuals (time, sensor) and their slopes (time, sensor, leak). NaN if a solve fails."""
@@ -100,44 +111,49 @@ class InverseProblem:
         """Solve for the outflows at these junctions by Gauss-Newton steps, once, and return the misfit."""
         if trial not in self.tried:
             self.tried[trial] = self._solve(np.array(trial))
-        return self.tried[trial][0]
+        return self.tried[trial].misfit
 
-    def _solve(self, at: Ints) -> tuple[float, Floats]:
+    def _solve(self, at: Ints) -> Trial:
         flow = np.zeros((len(self.is_fixed), self.size))
-        step, gain, cost, misfit = np.zeros_like(flow), 0.0, np.inf, np.inf
+        step, gain, cost, best = np.zeros_like(flow), 0.0, np.inf, Trial(np.inf, np.inf, flow)
         for _ in range(_MOST_STEPS):
             residual, slopes = self.linearise(at, flow + step)
             new_cost = np.sum(residual[self.is_fixed] ** 2)
             if np.isfinite(slopes).all() and new_cost <= cost:
-                flow, cost, misfit = flow + step, new_cost, float(np.sum(residual**2))
+                flow, cost = flow + step, new_cost
+                target = (slopes @ flow[..., None])[..., 0] - residual
+                least = sum(nnls(s, t)[1] ** 2 for s, t in zip(slopes, target, strict=True))
+                best = Trial(float(np.sum(residual**2)), least, flow)
                 # A leak never flows inward, so each step is a non-negative least-squares problem.
-                rows = zip(flow, residual, slopes, self.is_fixed, strict=True)
-                step = np.array([nnls(s[used], (s @ q - r)[used])[0] for q, r, s, used in rows]) - flow
+                rows = zip(slopes, target, self.is_fixed, strict=True)
+                step = np.array([nnls(s[used], t[used])[0] for s, t, used in rows]) - flow
                 step *= self.typical / max(np.abs(step).max(), self.typical)
                 gain = np.sum((slopes @ step[..., None])[self.is_fixed] ** 2)
             else:
                 step, gain = step / 4, gain / 4
             if np.abs(step).max() < _SETTLED * self.typical or gain < 1e-7 * cost:
                 break
-        return misfit, flow
+        return best
 
-    def conclude(self, doubts: Sequence[str] = ()) -> InverseSolution:
+    def conclude(self) -> InverseSolution:
         """The best of the sets tried so far."""
         rows = [
-            (tuple(self.net.junctions[i] for i in trial), misfit, flow.sum(axis=1).mean(), order)
-            for order, (trial, (misfit, flow)) in enumerate(self.tried.items(), 1)
+            (tuple(self.net.junctions[i] for i in trial), misfit, least, flow.sum(axis=1).mean(), order)
+            for order, (trial, (misfit, least, flow)) in enumerate(self.tried.items(), 1)
         ]
-        ranking = pd.DataFrame(rows, columns=["junctions", "misfit", "flow", "trial"])
+        ranking = pd.DataFrame(rows, columns=["junctions", "misfit", "least_misfit", "flow", "trial"])
         ranking = ranking.sort_values("misfit", kind="stable", ignore_index=True)
         best = min(self.tried, key=self.misfit)
-        (misfit, flow), names = self.tried[best], ranking["junctions"][0]
+        (misfit, least, flow), names = self.tried[best], ranking["junctions"][0]
         if not np.isfinite(misfit):
             raise SolveError(f"The hydraulics have no solution with an outflow at {listing(names)}.")
         slopes = self.linearise(np.array(best), flow)[1] * self.is_fixed[..., None]
         _, strengths, directions = np.linalg.svd(slopes, full_matrices=False)
         sd = np.linalg.norm(directions / np.maximum(strengths, 1e-12)[..., None], axis=1)
 
-        doubts = [*doubts, misfit_doubt(misfit, self.freedom)]
+        doubts = [misfit_doubt(least, self.freedom)]
+        if len(rivals := ranking["junctions"][1:][ranking["least_misfit"][1:] < least + RIVAL_MARGIN]):
+            doubts.append(f"Within the noise, these fit as well: {listing(map('+'.join, rivals))}.")
         if (is_faint := flow.sum(axis=0) < 3 * np.linalg.norm(sd, axis=0)).any():
             doubts.append(f"Noise alone could explain the flow at {listing(np.array(names)[is_faint])}.")
         for doubt in filter(None, doubts):

@@ -64,6 +64,14 @@ def test_the_standard_deviation_is_that_of_repeated_noise():
     assert np.std([fit.flow.iloc[0, 0] for fit in fits]) == pytest.approx(fits[0].flow_sd.iloc[0, 0], rel=0.2)
 
 
+def test_noise_in_a_fixed_reading_is_not_taken_for_a_wrong_model():
+    obs = readings({"30": 30.0})
+    obs = replace(obs, values=obs.values + 0.05 * (obs.sensor == obs.labels.index("pressure:13")))
+    found = inverse_solution(GRID, obs, ["30"], fixed=["pressure:13"])
+    assert found.misfit > 30
+    assert found.doubts == ()
+
+
 def test_rivals_and_absent_leaks_are_doubted():
     with pytest.warns(pmleak.PmleakWarning, match="these fit as well"):
         assert len(harmony_search(GRID, readings({"16": 4.0}), random_seed=0).ranking) == 30

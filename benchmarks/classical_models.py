@@ -18,7 +18,8 @@ TRUTH = {
 
 
 def report(name: str) -> None:
-    idata = pmleak.sample(import_module(f"models.{name}").build(), random_seed=1, progressbar=False)
+    model = import_module(f"models.{name}").build()
+    idata = pmleak.sample(model, draws=500, tune=400, target_accept=0.9, random_seed=1, progressbar=False)
     verdict, posterior, draws = pmleak.diagnose(idata), idata.posterior.to_dataset(), ("chain", "draw")
     print(f"{name}: R-hat {verdict.r_hat:.3f}, ESS {verdict.ess_bulk:.0f}, {verdict.divergences} divergences")
     for variable, truth in TRUTH[name].items():

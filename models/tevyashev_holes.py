@@ -15,14 +15,17 @@ import pmleak
 DATA = files("pmleak") / "data"
 HOLES = ["1", "27", "11", "18", "43"]
 STEP = 5.0  # m
+READINGS = 30  # On each side of it
 
 
 def build() -> pm.Model:
     net = pmleak.read_network(DATA / "tevyashev.inp")
     obs = pmleak.read_observations(DATA / "tevyashev-step.csv", net)
     required = pd.read_csv(DATA / "tevyashev-required.csv", dtype={"junction": str}, index_col=0)["pressure"]
-    station_head = net.elevation[-2:] + STEP * (obs.times >= 3 * 3600)[:, None]
-    is_flow = np.array([kind == "flow" for kind, _ in obs.sensors])
+    station_head = net.elevation[-2:] + np.array([[0], [STEP]])
+    # Nothing else changes, so each sensor's mean before the step and its mean after it say everything.
+    means = obs.to_grid().reshape(2, READINGS, -1).mean(axis=1)
+    kinds = np.array([kind for kind, _ in obs.sensors])
 
     with pm.Model(coords={"hole": HOLES, "sensor": obs.labels, "junction": net.junctions}) as model:
         area = pm.Exponential("area", scale=200, dims="hole")  # mm²
@@ -30,12 +33,12 @@ def build() -> pm.Model:
         holes = pmleak.OrificeLeak(diameter, at=HOLES)
         # Unregistered demand and sensor offsets are the same before and after. Only leaks answer to the step.
         m = pm.LogNormal("m", 0, 0.02)
-        offset = pm.Normal("offset", 0, np.where(is_flow, 4.0, 0.2), dims="sensor")
+        offset = pm.Normal("offset", 0, np.where(kinds == "flow", 4.0, 0.2), dims="sensor")
 
-        state = pmleak.solve(net, obs.times, m=m, leaks=holes, source_head=station_head)
+        state = pmleak.solve(net, [0, 0], m=m, leaks=holes, source_head=station_head)
         pm.Deterministic("leakage", state.leak[0].sum())
-        noise = np.where(is_flow, 2.0, 0.01)
-        pm.Normal("y", obs.predict(state) + offset[obs.sensor], noise[obs.sensor], observed=obs.values)
+        mean = pm.math.stack([state[kind][:, i] for kind, i in zip(kinds, obs.position, strict=True)], axis=1)
+        pm.Normal("y", mean + offset, np.where(kinds == "flow", 2.0, 0.01) / READINGS**0.5, observed=means)
 
         # The chance constraint: at the raised heads and a new demand, how often is each margin positive?
         use = pm.LogNormal("use", 0, 0.1, dims="junction")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import pmleak
 from models import germanopoulos_leakage, koppel_main, rostami_leak, tevyashev_equivalent, tevyashev_holes
@@ -47,7 +47,7 @@ def test_the_papers_leakage_law_leaves_only_noise_and_another_exponent_does_not(
 def test_the_papers_holes_leave_only_noise():
     area = np.pi / 4 * (1000 * np.array(list(HOLES.values()))) ** 2
     residuals = standard_residuals(tevyashev_holes.build(), "y", area=area, m=1, offset=np.zeros(6))
-    assert np.mean(residuals**2) == pytest.approx(1, abs=0.3)
+    assert 0.005 < chi2.cdf(np.sum(residuals**2), residuals.size) < 0.995
 
 
 def test_the_equivalent_model_has_the_errors_of_the_deterministic_fit():

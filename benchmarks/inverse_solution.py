@@ -4,6 +4,7 @@
 
 Both are told the sensors' noise. Only the search is told how many leaks there are. Where the file is exact,
 `locate` is told so; where it is not, `locate` keeps its default model of the file's errors.
+An interrupted run resumes: delete benchmarks/out/inverse_solution to start afresh.
 """
 
 import sys
@@ -106,10 +107,13 @@ def compare(study: Study, seed: int) -> list[dict]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmleak.PmleakWarning)
-    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 30)
-    results = pd.DataFrame([row for study in STUDIES for seed in seeds for row in compare(study, seed)])
-    OUT.mkdir(parents=True, exist_ok=True)
-    results.to_csv(OUT / "inverse_solution.csv", index=False)
+    folder = OUT / "inverse_solution"
+    folder.mkdir(parents=True, exist_ok=True)
+    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    for seed in seeds:
+        if not (path := folder / f"{seed}.csv").exists():
+            pd.DataFrame([row for study in STUDIES for row in compare(study, seed)]).to_csv(path, index=False)
+    results = pd.concat(pd.read_csv(folder / f"{seed}.csv") for seed in seeds)
     groups = results.groupby(["name", "leaks", "noise", "file_error", "method"], sort=False)
     counts = groups[["right", "sure", "sure and wrong", "shortlist holds"]].sum()
     print(f"Counts of {len(seeds)} cases, and the median error of the total flow in L/s")

@@ -77,7 +77,8 @@ def burst_day(
     if net.pressure_driven:
         net = replace(net, pressure_driven=None)  # Or "fixed" would not be.
     links, diameter = id_list(close, "close"), number(diameter, "diameter", "zero or more")
-    net.index("junction", [junction], "junction"), net.index("link", links, "close")
+    net.index("junction", [junction], "junction")
+    net.index("link", links, "close")
     times = np.union1d(np.arange(0, duration, step), np.minimum([start, isolated, duration], duration))
     law, pipes = ExponentialDemand(required), PipeLeak(leakage, beta)
     models = {"fixed": (None, []), "pressure-dependent": (law, []), "leaking": (law, [pipes])}

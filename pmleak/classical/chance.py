@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmleak.classical.inputs import count, number, per_id
+from pmleak.classical.inputs import count, generator, number, per_id
 from pmleak.classical.readings import supply_matrix
 from pmleak.hydraulics.laws import LeakLaw
 from pmleak.hydraulics.system import System
@@ -57,7 +57,7 @@ class RandomLoad:
         self.at, self.leaks = net.index("junction", self.required.index, "required"), leaks
         self.sigma = np.sqrt(np.log1p(number(spread, "spread", "zero or more") ** 2))
         self.common = number(correlation, "correlation", "between 0 and 1")
-        self.rng = np.random.default_rng(random_seed)
+        self.rng = generator(random_seed)
         self.redraw()
 
     def redraw(self) -> None:

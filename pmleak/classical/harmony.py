@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from pmleak.classical.inputs import Noise, count, id_list, number
+from pmleak.classical.inputs import Noise, count, generator, id_list, number
 from pmleak.classical.inverse import InverseProblem, InverseSolution
 from pmleak.errors import PmleakError
 from pmleak.network.conditions import Conditions
@@ -78,7 +78,7 @@ def harmony_search(
             :_NEIGHBOURS
         ] or [junction]
 
-    rng, kept = np.random.default_rng(random_seed), list[Harmony]()
+    rng, kept = generator(random_seed), list[Harmony]()
     for _ in range(iterations):
         harmony = _improvise(kept if len(kept) == memory else [], pool.tolist(), n_leaks, nearby, *rates, rng)
         if harmony not in problem.tried:

@@ -50,6 +50,14 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def generator(random_seed: Any) -> np.random.Generator:
+    """Random numbers from a seed, or fresh ones for None."""
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise PmleakError(f"random_seed must be a whole number of at least 0, not {random_seed!r}.") from None
+
+
 def by_id(value: Any, name: str, rule: str = "finite") -> dict[str, float]:
     """A mapping or Series from IDs to numbers, which must not be empty."""
     if not hasattr(value, "items") or not len(value):

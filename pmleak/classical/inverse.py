@@ -1,8 +1,7 @@
 """The outflows at given leak junctions that reproduce the readings (Rostami and Darvishi)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from types import SimpleNamespace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +89,9 @@ class InverseProblem:
         # Each time is solved once as it is, and once more with each leak nudged.
         rows = np.tile(np.arange(len(obs.times)), size + 1)
         self.system = System(net, obs.times[rows], conditions.take(rows, len(obs.times)))
+        snapshot = (obs.snapshot + len(obs.times) * np.arange(size + 1.0)[:, None]).ravel()
+        sensor, values = np.tile(obs.sensor, size + 1), np.tile(obs.values, size + 1)
+        self.copies = replace(obs, time=snapshot, sensor=sensor, values=values)
         self.typical = max(np.abs(self.system.solve().demand).sum(axis=1).mean(), 1.0)
         self.tried: dict[tuple[int, ...], Trial] = {}
 
@@ -100,11 +102,8 @@ class InverseProblem:
         outflow[:, :, at] = flow + nudge * np.eye(self.size + 1, self.size, -1)[:, None]
         state = solve_with_outflow(self.system, np.vstack(list(outflow)), check=False)
         grids = np.zeros((self.size + 1, *self.is_fixed.shape))
-        for grid, head, link_flow in zip(
-            grids, *(np.split(x, len(grids)) for x in (state.head, state.flow)), strict=True
-        ):
-            part = SimpleNamespace(time=obs.times, head=head, flow=link_flow)
-            grid[obs.snapshot, obs.sensor] = (obs.predict(part) - obs.values) / self.sd[obs.sensor]
+        predicted = self.copies.predict(replace(state, time=self.copies.times)).reshape(len(grids), -1)
+        grids[:, obs.snapshot, obs.sensor] = (predicted - obs.values) / self.sd[obs.sensor]
         return grids[0], np.moveaxis(grids[1:] - grids[0], 0, -1) / nudge
 
     def misfit(self, trial: tuple[int, ...]) -> float:
@@ -131,7 +130,7 @@ class InverseProblem:
                 gain = np.sum((slopes @ step[..., None])[self.is_fixed] ** 2)
             else:
                 step, gain = step / 4, gain / 4
-            if np.abs(step).max() < _SETTLED * self.typical or gain < 1e-7 * cost:
+            if np.abs(step).max() < _SETTLED * self.typical or gain < 1e-5 * cost:
                 break
         return best
 

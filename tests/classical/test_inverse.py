@@ -100,6 +100,7 @@ def test_the_search_is_repeatable_and_keeps_to_the_candidates():
         ({"fixed": ["pressure:4"]}, "Unknown sensor in fixed"),
         ({"candidates": ["1", "1"]}, "none twice"),
         ({"candidates": ["1"], "n_leaks": 2}, "only 1 candidates"),
+        ({"random_seed": -1}, "random_seed must be"),
         ({"recall": 2}, "recall must be between 0 and 1"),
     ],
 )

@@ -70,9 +70,9 @@ def test_the_sum_over_places_is_epanets():
     net, model = network("poulakis"), rostami_leak.build()
     obs = pmleak.read_observations(DATA / "poulakis-one-leak.csv", net)
     noise = np.where(obs.kind == "flow", 1.0, 0.02)
-    flows = dict(zip(net.junctions, evaluate(model["flow_if"], model, signal=30), strict=True))
+    flows = dict(zip(net.junctions, evaluate(model["flow_if"], model, signal=80), strict=True))
     means = [obs.predict(with_outflows(net, {name: flow})) for name, flow in flows.items()]
     terms = norm.logpdf(obs.values, means, noise).sum(axis=1)
-    assert evaluate(model["place"], model, signal=30) == pytest.approx(softmax(terms), abs=1e-5)
-    logp = model.compile_logp(model["y"], mode="FAST_COMPILE")({"signal_log__": np.log(30.0)})
+    assert evaluate(model["place"], model, signal=80) == pytest.approx(softmax(terms), abs=1e-5)
+    logp = model.compile_logp(model["y"], mode="FAST_COMPILE")({"signal_log__": np.log(80.0)})
     assert logp == pytest.approx(logsumexp(terms) - np.log(30), abs=1e-3)

@@ -89,7 +89,7 @@ class InverseProblem:
         # Each time is solved once as it is, and once more with each leak nudged.
         rows = np.tile(np.arange(len(obs.times)), size + 1)
         self.system = System(net, obs.times[rows], conditions.take(rows, len(obs.times)))
-        snapshot = (obs.snapshot + len(obs.times) * np.arange(size + 1.0)[:, None]).ravel()
+        snapshot = (obs.snapshot + len(obs.times) * np.arange(size + 1)[:, None]).ravel().astype(float)
         sensor, values = np.tile(obs.sensor, size + 1), np.tile(obs.values, size + 1)
         self.copies = replace(obs, time=snapshot, sensor=sensor, values=values)
         self.typical = max(np.abs(self.system.solve().demand).sum(axis=1).mean(), 1.0)

@@ -1,4 +1,4 @@
-"""Do the old cast-iron pipes leak more than the newer ones? A hierarchical prior, with pipes as candidates."""
+"""Do the old cast-iron pipes leak more than newer ones? A hierarchical prior, with pipes as candidates."""
 
 import os
 from importlib.resources import files

@@ -103,6 +103,30 @@ def test_default_leakage_scales_with_demand_whatever_beta(anytown, obs, leaks, s
     assert flow.mean() == pytest.approx(share * state.demand.sum(axis=1).mean(), rel=0.15)
 
 
+def test_random_beta_leaves_the_prior_of_the_leak_flows_alone(anytown, obs):
+    model = pmleak.leak_model(anytown, obs, candidates=["30", "170"], beta=pm.Uniform.dist(0.5, 2))
+    density, point = model.compile_logp(model["log_k"]), model.initial_point(random_seed=1)
+    assert density(point | {"beta_interval__": -2.0}) == pytest.approx(
+        density(point | {"beta_interval__": 2.0})
+    )
+
+
+def test_a_hierarchical_prior_keeps_its_density(anytown, obs):
+    def pooled(name, dims):
+        return pm.Exponential(name, scale=pm.HalfNormal("scale"), dims=dims)
+
+    model = pmleak.leak_model(anytown, obs, candidates=["30", "170"], priors={"k": pooled, **EXACT})
+    point = {"k_soft__": model.rvs_to_transforms[model["k"]].forward(np.array([0.5, 3.0])).eval()}
+    density = model.compile_logp(model["k"], jacobian=False)(point | {"scale_log__": np.log(2.0)})
+    assert density == pytest.approx(stats.expon(scale=2.0).logpdf([0.5, 3.0]).sum())
+
+
+def test_model_error_is_added_on_request(anytown, obs):
+    model = pmleak.leak_model(anytown, obs, candidates=["30", "170"], model_error=True)
+    assert "model_error_scale" in model.named_vars
+    assert np.isfinite(model.compile_logp()(model.initial_point(random_seed=1)))
+
+
 def test_beta_defaults_to_the_files_exponent(anytown, obs):
     assert value(pmleak.leak_model(anytown, obs, candidates=["30"])["beta"]) == 1.1
 

@@ -116,7 +116,7 @@ def check_fit(
 
     drawn = evaluate(model, {"y": y, "mean": support_point(y)}, idata["posterior"], seed)
     idata["posterior_predictive"] = xr.Dataset(
-        {y.name: idata["log_likelihood"][y.name].copy(data=drawn["y"])}
+        {y.name: idata.children["log_likelihood"].dataset[y.name].copy(data=drawn["y"])}
     )
     with quietly():
         prior = pm.sample_prior_predictive(

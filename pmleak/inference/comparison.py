@@ -51,7 +51,7 @@ def compare_models(fits: Mapping[str, tuple[pm.Model, xr.DataTree]]) -> pd.DataF
         )
     for name, idata in kept.items():
         if "leaked" in idata["posterior"]:
-            leaked = idata["posterior"]["leaked"].values
+            leaked = idata.children["posterior"].dataset["leaked"].values
             summary = leaked.mean(), *np.quantile(leaked, [0.05, 0.95])
             for column, value in zip(["leaked", "leaked_low", "leaked_high"], summary, strict=True):
                 table.loc[name, column] = value
@@ -77,7 +77,7 @@ def prior_sensitivity(
         The table of `arviz.psense_summary`: prior, likelihood and diagnosis. Above 0.05 counts as sensitive.
     """
     idata = thinned(model, idata, _DRAWS)
-    posterior = idata["posterior"]
+    posterior = idata.children["posterior"].dataset
     if var_names is None:
         free = [rv.name for rv in model.free_RVs if rv.name not in ("log_k", "model_error_latent")]
         derived = [name for name in ("k", "leaked") if name in posterior and name not in free]

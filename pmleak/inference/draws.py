@@ -81,7 +81,7 @@ def add_log_likelihood(model: pm.Model, idata: xr.DataTree) -> None:
     if fitted is not None and not np.array_equal(fitted, values):
         raise PmleakError("idata is not a fit of this model: it was fitted to other readings.")
     if has_loo_normal(model, idata):
-        mean, sd = idata["posterior"]["loo_mean"], idata["posterior"]["loo_sd"]
+        mean, sd = (idata.children["posterior"].dataset[name] for name in ("loo_mean", "loo_sd"))
         idata["log_likelihood"] = xr.Dataset({variable.name: mean.copy(data=norm.logpdf(values, mean, sd))})
     else:
         pm.compute_log_likelihood(idata, model=model, progressbar=False, compile_kwargs=dict(UNCOMPILED))

@@ -50,9 +50,9 @@ class Residuals:
         if not (used := np.flatnonzero(pattern)).size:
             return 1.0
         direction = pattern[used] / np.linalg.norm(pattern)
-        absorbed = np.var(self.mean[:, used] @ (direction / self.scale[used]))
-        along = (direction @ self.standard[used]) ** 2 / max(1 - absorbed, 0.3)
-        total = self.standard @ self.standard
+        absorbed = float(np.var(self.mean[:, used] @ (direction / self.scale[used])))
+        along = float(direction @ self.standard[used]) ** 2 / max(1 - absorbed, 0.3)
+        total = float(self.standard @ self.standard)
         # Residuals far below the noise, as of exact readings, have patterns that mean nothing.
         across = max(total - min(along, 0.9 * total), 0.25 * self.freedom) / (self.freedom - 1)
         return float(stats.f.sf(along / across, 1, self.freedom - 1))

@@ -103,7 +103,7 @@ def leak_model(
         exponent = create_prior("beta", priors["beta"])
         k = create_k(leaks, priors, fixed.get("beta", exponent), scales, pilot)
         m = create_m(priors, pilot)
-        hydraulics = _further_inputs(inputs) | {"m": m, "extended": extended}
+        hydraulics: dict[str, Any] = _further_inputs(inputs) | {"m": m, "extended": extended}
         hydraulics["leaks"] = [*sites.laws(k, exponent), *hydraulics["leaks"]]
         state = solve(net, obs.times, conditions=conditions, **hydraulics)
         _record_flows(state, sites, k, exponent, m, system.loading.hydrant)

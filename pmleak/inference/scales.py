@@ -31,7 +31,7 @@ def network_scales(system: System, candidates: Candidates) -> Scales:
     pressure, flow = system.nominal.pressure[solved], system.nominal.flow[solved]
     # Night readings must not shrink the prior: a leak runs as fast by night as by day.
     day = net.demand(np.arange(24) * 3600.0)
-    demand = max(table.clip(0).sum(axis=1).mean() for table in (system.demand, day))
+    demand = max(float(table.clip(0).sum(axis=1).mean()) for table in (system.demand, day))
     demand = float(demand or np.abs(flow).max(initial=0) or 1.0)
     typical = max(float(np.median(pressure[:, : len(net.junctions)])), 10.0)
     by_unit = {"node": 0.003 * typical, "link": 0.005 * demand, "junction": 0.005 * demand}

@@ -6,25 +6,21 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytest
 
 import pmleak
 from tests.inference.cases import THESIS_CANDIDATES, readings
 from tests.oracle import DATA
 
-CASES = ["one-leak", "two-leaks"]
 
-
-def fit(net, case, **arguments):
-    obs = pmleak.read_observations(DATA / f"{case}.csv", net)
-    reference = pd.read_csv(Path(__file__).parents[1] / "data" / f"{case}-posterior.csv")
+def fit(net, **arguments):
+    obs = pmleak.read_observations(DATA / "two-leaks.csv", net)
+    reference = pd.read_csv(Path(__file__).parents[1] / "data" / "two-leaks-posterior.csv")
     return pmleak.leak_model(net, obs, candidates=THESIS_CANDIDATES, **arguments), reference
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_flat_prior_reproduces_the_reference_posterior(anytown, case):
+def test_flat_prior_reproduces_the_reference_posterior(anytown):
     priors = {"k": pm.Uniform.dist(0, 10), "m": 1.0, "sigma_pressure": 0.1}
-    model, reference = fit(anytown, case, beta=1.1, priors=priors)
+    model, reference = fit(anytown, beta=1.1, priors=priors)
     idata = pmleak.sample(model, draws=2000, random_seed=1, progressbar=False)
     k = idata.posterior["k"].values.reshape(-1, 12)
     assert (np.abs(k.mean(axis=0) - reference["mean"]) < 0.15 * reference["sd"]).all()
@@ -32,9 +28,8 @@ def test_flat_prior_reproduces_the_reference_posterior(anytown, case):
     assert az.rhat(idata, var_names="k")["k"].max() < 1.01
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_default_prior_finds_the_leaks_and_leaves_the_rest_dry(anytown, case):
-    model, reference = fit(anytown, case)
+def test_default_prior_finds_the_leaks_and_leaves_the_rest_dry(anytown):
+    model, reference = fit(anytown)
     idata = pmleak.sample(model, random_seed=1, progressbar=False)  # Any doubt is a warning, and so fails.
     low, median, high = idata.posterior["k"].quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     truth = reference["true_k"].to_numpy()

@@ -33,8 +33,9 @@ def compare(run: Run, folder: ResultFolder) -> bool:
 
     folder.write("comparison.csv", to_csv(comparison.table.rename_axis("method")))
     tell("Drawing the report.")
-    plots = {"marginals": plot_marginals, "convergence": plot_convergence} if comparison.fits else {}
-    pictures = {name: plot(comparison) for name, plot in plots.items()}
+    pictures = {"marginals": plot_marginals(comparison)} if comparison.fits else {}
+    if comparison.fits.keys() - {"lm"}:
+        pictures["convergence"] = plot_convergence(comparison)
     for name, picture in pictures.items():
         folder.write(f"{name}.png", render(picture, "png"))
     publish(run, folder, compare_page(comparison, pictures, run.warnings))

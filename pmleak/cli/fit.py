@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pmleak.report.fit_page import Fit
 
 _LARGEST_GROUP = 50e6  # Bytes. Predictive draws for a long log would swamp posterior.nc.
+_SHORTLIST_NUTS = {"draws": 500, "tune": 300, "target_accept": 0.8, "adaptation": "diag"}
 
 
 def fit(run: Run, folder: ResultFolder) -> bool:
@@ -48,7 +49,7 @@ def fit(run: Run, folder: ResultFolder) -> bool:
 
 
 def _shortlist_model(run: Run, reason: str) -> tuple["pm.Model", "Location"]:
-    """A model on the likeliest candidates of a search, for a network too large to sample whole."""
+    """A model on the best candidate of each leak of a search, for a network too large to sample whole."""
     options, given = run.options("model"), run.options("priors")
     unusable = [f"model.{name}" for name in ("resolution", "extended") if options.get(name)]
     unusable += ["model.likelihood"] * (options.get("likelihood", "normal") != "normal")
@@ -57,10 +58,14 @@ def _shortlist_model(run: Run, reason: str) -> tuple["pm.Model", "Location"]:
         raise PmleakError(
             f"{reason} Then, to fit with {', '.join(unusable)}, give its likeliest as --candidates."
         )
-    run.note(f"{reason} This run does that first, and then fits only the likeliest candidates.")
+    run.note(f"{reason} This run does that first, and then fits each leak at its best candidate.")
     found = search(run)
     tell(BUILDING)
-    return found.model(priors=priors(run), leaks=run.settings.setdefault("model.leaks", "sparse")), found
+    by_method = run.settings.get("sampler.options", {})
+    run.settings["sampler.options"] = by_method | {"nuts": _SHORTLIST_NUTS | by_method.get("nuts", {})}
+    # Neighbours explain the readings equally well, and choosing among them is what NUTS does badly.
+    best, leaks = list(found.leaks.index.unique()), run.settings.setdefault("model.leaks", "sparse")
+    return found.model(best, priors=priors(run), leaks=leaks), found
 
 
 def _checked(run: Run, folder: ResultFolder, model: "pm.Model", result: "Fit") -> "Fit":

@@ -56,9 +56,10 @@ def compare_page(comparison: "Comparison", pictures: Mapping[str, Figure], warni
             "Samplers", "The worst value over all parameters. ESS per second includes tuning.", table=overview
         )
     ]
-    if pictures:
+    if "marginals" in pictures:
         text = "Right samplers give the same curves, apart from Monte Carlo noise."
         sections.append(Section("Marginal posteriors", text, pictures["marginals"]))
+    if "convergence" in pictures:
         text = "A run has converged once it is below the limit on the left and above it on the right."
         sections.append(Section("Convergence", text, pictures["convergence"]))
     sections.append(

@@ -15,6 +15,7 @@ from pmleak.network.network import Floats
 from pmleak.network.observations import Observations
 from pmleak.report.check_plots import plot_checks
 from pmleak.report.fit_finding import estimate, leaks_in_words, p_largest
+from pmleak.report.location_map import plot_location
 from pmleak.report.network_map import plot_network
 from pmleak.report.page import Page, Section, aligned
 from pmleak.report.posterior_plots import (
@@ -25,7 +26,7 @@ from pmleak.report.posterior_plots import (
     plot_prior_posterior,
     plot_water_balance,
 )
-from pmleak.report.text import number, percent
+from pmleak.report.text import number, percent, series
 from pmleak.samplers.diagnosis import Diagnosis, scalar_draws
 
 if TYPE_CHECKING:
@@ -74,6 +75,8 @@ def _is_shown(label: str) -> bool:
 
 def leak_map(fit: Fit) -> Figure:
     """The mean leak flows. Where junctions and pipes are mixed, a pipe's flow is shared between its ends."""
+    if fit.search is not None:  # The fit takes the places as given, so only the search shows their doubt.
+        return plot_location(fit.search)
     net, sites, flow = fit.setup.net, fit.setup.candidates, fit.flow.mean(axis=0)
     if pipes := bool(sites.is_pipe.all()):
         values = pd.Series(flow, sites.ids)
@@ -100,7 +103,9 @@ def fit_page(fit: Fit, picture: Figure, warnings: Sequence[str]) -> Page:
         limits=list(_limits(fit)),
         table=leaks.head(6),
         sections=[
-            Section("Map", "The posterior mean of each candidate's leak.", picture),
+            Section(
+                "Map", f"Each candidate's {'chance of leaking' if fit.search else 'mean leak'}.", picture
+            ),
             Section(
                 "Leaks", "Flows are means over the readings. The leak is k × pressure^beta.", table=leaks
             ),
@@ -114,7 +119,7 @@ def _finding(fit: Fit) -> str:
     sites = fit.setup.candidates
     if fit.search is not None:  # A shortlist cannot say where the leak is not, so the search has that word.
         total = estimate(fit.flow.sum(axis=1))
-        return f"{fit.search.finding} Fitted at the {len(sites)} likeliest candidates, leakage is {total}."
+        return f"{fit.search.finding} Fitted at {series(sites.ids)}, leakage is {total}."
     places = [
         f"{'pipe' if pipe else 'junction'} {name}"
         for name, pipe in zip(sites.ids, sites.is_pipe, strict=True)
@@ -150,6 +155,7 @@ def _limits(fit: Fit) -> Iterator[str]:
     setup, posterior = fit.setup, fit.idata.posterior
     if fit.search is not None:
         yield "The network is too large to sample at every candidate, so pmleak locate chose a shortlist."
+        yield "The fitted flows and fitted.inp hold only if the leaks are exactly there."
         return
     if not setup.arguments["model_error"]:
         yield "The network file is taken as exact; pmleak locate allows for errors in it."

@@ -66,10 +66,12 @@ def plot_convergence(comparison: "Comparison") -> Figure:
     -------
     matplotlib.figure.Figure
     """
-    styles = _styles(comparison)
+    styles, history = _styles(comparison), comparison.convergence()
+    if history.empty:
+        raise PmleakError("No method here runs chains, so there is no convergence to draw.")
     figure, (left, right) = panels(2, height=2.9)
     entries: dict[Any, Any] = {}
-    for method, rows in comparison.convergence().groupby("method", sort=False):
+    for method, rows in history.groupby("method", sort=False):
         style: dict[str, Any] = styles[str(method)] | {"marker": "."}
         left.plot(rows["evaluations"], (rows["r_hat"] - 1).clip(1e-4, 100), **style)
         (line,) = right.plot(rows["evaluations"], rows["ess_bulk"].clip(lower=1), **style)

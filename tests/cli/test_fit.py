@@ -77,7 +77,7 @@ def test_a_large_network_is_pointed_to_locate(cli, tmp_path, monkeypatch):
     assert "use pmleak locate" in cli("compare", *inputs, code=2).err
     shown = cli("fit", *inputs, "--method", "lm", "--seed", 1)
     assert "use pmleak locate" in shown.err and "pmleak locate chose a shortlist" in report(tmp_path)
-    assert "150" in az.from_netcdf(tmp_path / "posterior.nc").posterior["candidate"]
+    assert 1 <= az.from_netcdf(tmp_path / "posterior.nc").posterior.sizes["candidate"] <= 3
 
 
 def test_compare_marks_the_run_that_did_not_converge(compared):

@@ -22,7 +22,7 @@ from tests.oracle import DATA
 OUT = Path(__file__).parent / "out"
 REFERENCES = Path(__file__).parents[1] / "tests" / "data"
 # From the flat prior, SCEM-UA in natural space spends up to a million proposals on reaching the posterior.
-SCEM_PROPOSALS, EMCEE_PROPOSALS = 1_500_000, 300_000
+SCEM_PROPOSALS, EMCEE_PROPOSALS = 1_500_000, 500_000
 
 
 def measure(draw, reference, has_burn_in=False):
@@ -60,7 +60,7 @@ def compare(case, seed=1):
         "NUTS": lambda: run(model, "nuts", seed, False, {"cores": 1}).posterior["k"].values,
         "SCEM-UA": lambda: run(model, "scem", seed, False, {}).posterior["k"].values,
         "SCEM-UA + EPANET": lambda: scem_with_epanet(density, SCEM_PROPOSALS, seed),
-        "emcee + EPANET": lambda: emcee_with_epanet(density, EMCEE_PROPOSALS, seed),
+        "emcee + EPANET": lambda: emcee_with_epanet(density, EMCEE_PROPOSALS, seed, reference),
     }
     reference = pd.read_csv(REFERENCES / f"{case}-posterior.csv", index_col="node")
     with density.project:

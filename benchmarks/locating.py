@@ -22,13 +22,12 @@ HIT = 300.0  # m along pipes, as in the BattLeDIM competition
 ROUGH = Truth(flow=(4.0, 8.0), mid_pipe=True, rough=True)
 STUDIES = {
     "one-leak": (Truth(), Loggers(), 100),
-    "no-leak": (Truth(leaks=0), Loggers(), 60),
-    "two-leaks": (Truth(leaks=2), Loggers(), 50),
+    "no-leak": (Truth(leaks=0), Loggers(), 40),
+    "two-leaks": (Truth(leaks=2), Loggers(), 40),
     "kl": (Truth("KL"), Loggers(), 100),
-    "fine-sensors": (Truth(), Loggers(offset=0.01, noise=0.005, meter=0.005), 100),
-    "slow-noise-hourly": (Truth(noise_hours=3.0, mid_pipe=True), Loggers(every=3600), 40),
-    "slow-noise-no-leak": (Truth(leaks=0, noise_hours=3.0), Loggers(), 30),
-    "rough-town": (ROUGH, Loggers(offset=0.0, noise=0.0, meter=0.0, pressures_only=True), 40),
+    "slow-noise-hourly": (Truth(noise_hours=3.0, mid_pipe=True), Loggers(every=3600), 30),
+    "slow-noise-no-leak": (Truth(leaks=0, noise_hours=3.0), Loggers(), 20),
+    "rough-town": (ROUGH, Loggers(offset=0.0, noise=0.0, meter=0.0, pressures_only=True), 20),
 }
 
 

@@ -4,7 +4,7 @@
 
 The district has 43 junctions and draws 1.7 L/s at night, at 0.05 m/s in its inlet. Two loggers with a
 resolution of 0.5 m record for 26 minutes while 2 L/s leaks. EPANET simulates the readings, with the leak at
-each junction in turn.
+each of eight junctions.
 """
 
 from itertools import pairwise
@@ -66,7 +66,7 @@ def main() -> None:
     net, meters, results = district(), [], {}
     for _ in range(3):
         rows = []
-        for seed, leak in enumerate(net.junctions):
+        for seed, leak in enumerate(net.junctions[3::5]):
             obs = readings(net, leak, meters, seed)
             found = pmleak.locate(net, obs, random_seed=seed, progress=False)
             area = found.search_area(0.9)
@@ -82,10 +82,9 @@ def main() -> None:
         results[f"meters: {', '.join(meters) or 'none'}"] = pd.DataFrame(rows).mean()
         check = pmleak.check_sensors(net, obs, flow=LEAK, progress=False)
         print(f"\nWith flow meters on {meters}, and the leak at {leak}:\n{found.finding}\n{check}")
-        meters.append(
-            next(name for name in check.additions.index if name.startswith("flow:"))[len("flow:") :]
-        )
-    print(f"\nMeans over the {len(net.junctions)} places of the leak:\n{pd.DataFrame(results).round(2)}")
+        best = next(name for name in check.additions.index if name.startswith("flow:"))
+        meters.append(best.removeprefix("flow:") if meters else "inlet")
+    print(f"\nMeans over the {len(rows)} places of the leak:\n{pd.DataFrame(results).round(2)}")
 
 
 if __name__ == "__main__":

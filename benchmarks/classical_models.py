@@ -19,7 +19,7 @@ TRUTH = {
 
 def report(name: str) -> None:
     model = import_module(f"models.{name}").build()
-    idata = pmleak.sample(model, draws=500, tune=400, target_accept=0.9, random_seed=1, progressbar=False)
+    idata = pmleak.sample(model, draws=1000, tune=500, target_accept=0.95, random_seed=1, progressbar=False)
     verdict, posterior, draws = pmleak.diagnose(idata), idata.posterior.to_dataset(), ("chain", "draw")
     print(f"{name}: R-hat {verdict.r_hat:.3f}, ESS {verdict.ess_bulk:.0f}, {verdict.divergences} divergences")
     for variable, truth in TRUTH[name].items():

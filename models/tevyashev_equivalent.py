@@ -29,7 +29,8 @@ def build(conditions: int = 48) -> pm.Model:
     with pm.Model(coords={"pipe": small.links, "point": small.junctions, "condition": log.index}) as model:
         factor = pm.LogNormal("factor", 0, 2, dims="pipe")
         pm.Deterministic("resistance", factor * fitted.pipes["resistance"].to_numpy(), dims="pipe")
-        share = pm.Dirichlet("share", np.ones(points), dims="point")
+        # At a dead end the readings cannot tell demand from resistance, so stay near the fitted shares.
+        share = pm.Dirichlet("share", 300 * fitted.shares.to_numpy(), dims="point")
 
         state = pmleak.solve(
             small,

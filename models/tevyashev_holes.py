@@ -31,18 +31,21 @@ def build() -> pm.Model:
         area = pm.Exponential("area", scale=200, dims="hole")  # mm²
         diameter = pm.Deterministic("diameter", (4 * area / np.pi) ** 0.5 / 1000, dims="hole")
         holes = pmleak.OrificeLeak(diameter, at=HOLES)
-        # Unregistered demand and sensor offsets are the same before and after. Only leaks answer to the step.
+        # Unregistered demand is the same before and after. Only leaks answer to the step.
         m = pm.LogNormal("m", 0, 0.02)
-        offset = pm.Normal("offset", 0, np.where(kinds == "flow", 4.0, 0.2), dims="sensor")
 
         state = pmleak.solve(net, [0, 0], m=m, leaks=holes, source_head=station_head)
         pm.Deterministic("leakage", state.leak[0].sum())
         mean = pm.math.stack([state[kind][:, i] for kind, i in zip(kinds, obs.position, strict=True)], axis=1)
-        pm.Normal("y", mean + offset, np.where(kinds == "flow", 2.0, 0.01) / READINGS**0.5, observed=means)
+        # A sensor's offset cancels in its rise, and blurs only its level.
+        noise = np.where(kinds == "flow", 2.0, 0.01) / READINGS**0.5
+        blur = np.hypot(np.where(kinds == "flow", 4.0, 0.2), noise / 2**0.5)
+        pm.Normal("rise", mean[1] - mean[0], 2**0.5 * noise, observed=means[1] - means[0], dims="sensor")
+        pm.Normal("level", mean.mean(axis=0), blur, observed=means.mean(axis=0), dims="sensor")
 
-        # The chance constraint: at the raised heads and a new demand, how often is each margin positive?
+        # The chance constraint: with 1 m more head and a new demand, how often is each margin positive?
         use = pm.LogNormal("use", 0, 0.1, dims="junction")
-        later = pmleak.solve(net, m=m * use, leaks=holes, source_head=station_head[-1])
+        later = pmleak.solve(net, m=m * use, leaks=holes, source_head=station_head[0] + 1)
         margin = later.pressure[0, : len(net.junctions)] - required[list(net.junctions)].to_numpy()
         pm.Deterministic("margin", margin, dims="junction")
     return model

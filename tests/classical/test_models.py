@@ -46,7 +46,7 @@ def test_the_papers_leakage_law_leaves_only_noise_and_another_exponent_does_not(
 
 def test_the_papers_holes_leave_only_noise():
     area = np.pi / 4 * (1000 * np.array(list(HOLES.values()))) ** 2
-    residuals = standard_residuals(tevyashev_holes.build(), "y", area=area, m=1, offset=np.zeros(6))
+    residuals = standard_residuals(tevyashev_holes.build(), "rise", area=area, m=1)
     assert 0.005 < chi2.cdf(np.sum(residuals**2), residuals.size) < 0.995
 
 

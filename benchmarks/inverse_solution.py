@@ -109,7 +109,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", pmleak.PmleakWarning)
     folder = OUT / "inverse_solution"
     folder.mkdir(parents=True, exist_ok=True)
-    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 30)
     for seed in seeds:
         if not (path := folder / f"{seed}.csv").exists():
             pd.DataFrame([row for study in STUDIES for row in compare(study, seed)]).to_csv(path, index=False)

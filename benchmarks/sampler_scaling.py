@@ -35,7 +35,7 @@ def grid_case():
     pipes = [(f"J{i}{j}", f"J{i + 1}{j}") for i, j in cells if i < 9]
     pipes += [(f"J{i}{j}", f"J{i}{j + 1}") for i, j in cells if j < 9]
     lines = ["[JUNCTIONS]", *(f"J{i}{j} 0 0.3 load" for i, j in cells), "[RESERVOIRS]", "R 60", "[PIPES]"]
-    lines += ["feed R J00 100 300 110", *(f"{a}-{b} {a} {b} 300 100 110" for a, b in pipes)]
+    lines += ["feed R J00 100 300 110", *(f"{a}-{b} {a} {b} 300 150 110" for a, b in pipes)]
     lines += ["[PATTERNS]", "load 0.5 1.0 1.5", "[TIMES]", "Duration 2:00", "[OPTIONS]", "Units LPS"]
     path = OUT / "grid.inp"
     path.write_text("\n".join([*lines, "[END]", ""]))

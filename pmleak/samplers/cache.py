@@ -39,7 +39,7 @@ def compiled[T](model: pm.Model, build: Callable[..., T], *args: Any, announce: 
         if (build, args) not in results:
             if announce:
                 announce_compiling()
-            # Helpers that run a handful of times, such as the initial point, are not worth compiling.
+            # Helpers that run a handful of times are not worth compiling.
             # With fastmath, cached code rounds differently from fresh code, and a seed would not repeat.
             with pytensor.config.change_flags(mode="FAST_COMPILE", numba__fastmath=False):
                 results[build, args] = build(model, *args)

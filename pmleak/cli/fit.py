@@ -93,13 +93,11 @@ def _save_network(run: Run, folder: ResultFolder, result: "Fit") -> None:
         nearest = int((((points - points.mean(0)) / (points.std(0) + 1e-9)) ** 2).sum(axis=1).argmin())
         draws = slice(nearest, nearest + 1)
     k, m, beta = (result.values(name)[draws] for name in ("k", "m", "beta"))
+    pipes = bool(sites.is_pipe.any())
+    leaks = dict(zip(sites.ids, np.broadcast_to(k.mean(axis=0), len(sites)), strict=True))
     try:
         text = fitted_inp(
-            run.net,
-            k=dict(zip(sites.ids, np.broadcast_to(k.mean(axis=0), len(sites)), strict=True)),
-            beta=float(beta[0, 0]),
-            m=float(m.mean()),
-            pipe_leaks=bool(sites.is_pipe.any()),
+            run.net, k=None if pipes else leaks, beta=float(beta[0, 0]), m=float(m.mean()), pipe_leaks=pipes
         )
     except NotExpressible as reason:
         run.note(f"There is no fitted.inp. {reason}")

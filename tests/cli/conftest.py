@@ -58,9 +58,6 @@ def located(cli, tmp_path_factory):
 @pytest.fixture(scope="session")
 def compared(cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("compare")
-    short = "[sampler.options.scem]\ndraws = 30\ntune = 0\nthin = 1\n"
-    (config := folder / "short.toml").write_text((DATA / "demo.toml").read_text() + short)
-    shown = cli(
-        "compare", DATA / "anytown.inp", DATA / "one-leak.csv", "--config", config, "--out", folder / "out"
-    )
+    short = "--draws", 30, "--tune", 30
+    shown = cli("compare", "--config", DATA / "demo.toml", *short, "--out", folder / "out")
     return SimpleNamespace(folder=folder / "out", **vars(shown))

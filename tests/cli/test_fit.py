@@ -7,10 +7,13 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
+import xarray as xr
 
 import pmleak
 import pmleak.cli.model
+from pmleak.samplers.sample import METHODS
 from tests.oracle import DATA, run_epanet
 
 STORED = Path(__file__).parents[1] / "data" / "format-1"
@@ -63,29 +66,48 @@ def test_ctrl_c_keeps_the_draws_and_says_not_to_trust_them(cli, demo, tmp_path, 
     assert not (tmp_path / "fitted.inp").exists()
 
 
-def test_a_wrong_model_is_not_reported_as_sure(cli, tmp_path):
-    """The leak is at 150, so a leak at pipe 2 alone cannot explain the readings."""
+def test_converged_draws_that_miss_the_readings_are_not_reported_as_sure(cli, demo, tmp_path, monkeypatch):
+    draws = az.from_netcdf(demo.folder / "posterior.nc").filter(lambda node: node.name == "posterior").load()
+    monkeypatch.setattr(pmleak, "sample", lambda *_, **__: draws, raising=False)
+    biased = pd.read_csv(DATA / "one-leak.csv", index_col=0) + np.array([0, 0.5, 0, 0])
+    biased.to_csv(log := tmp_path / "biased.csv")
+    shown = cli("fit", DATA / "anytown.inp", log, "--config", DATA / "demo.toml", "--out", tmp_path / "out")
+    assert "Unconfirmed" in shown.out and "pressure:90" in shown.out
+    assert "Not as it stands" in report(tmp_path / "out")
+
+
+@pytest.fixture
+def without_compiling(monkeypatch):
+    """Put draws from the prior in place of NUTS, for tests of what happens around the sampling."""
+
+    def from_prior(model, *, random_seed, **_):
+        mode = {"mode": "FAST_COMPILE"}
+        names = [variable.name for variable in model.unobserved_RVs]
+        prior = pm.sample_prior_predictive(100, model, names, random_seed=random_seed, compile_kwargs=mode)
+        return xr.DataTree.from_dict({"posterior": prior["prior"].to_dataset()})
+
+    monkeypatch.setitem(METHODS, "nuts", from_prior)
+
+
+def test_the_report_says_why_pipe_leaks_give_no_fitted_file(cli, tmp_path, without_compiling):
     inputs = DATA / "anytown.inp", DATA / "one-leak.csv"
-    shown = cli("fit", *inputs, "--candidates", "pipe:2", "--method", "lm", "--seed", 1, "--out", tmp_path)
-    assert "Unconfirmed" in shown.out and "pressure:" in shown.out
-    assert "Not as it stands" in report(tmp_path) and "There is no fitted.inp" in report(tmp_path)
+    cli("fit", *inputs, "--candidates", "pipe:2,150", "--seed", 1, "--out", tmp_path)
+    assert "There is no fitted.inp" in report(tmp_path) and not (tmp_path / "fitted.inp").exists()
 
 
-def test_a_large_network_is_pointed_to_locate(cli, tmp_path, monkeypatch):
+def test_a_large_network_is_pointed_to_locate(cli, tmp_path, monkeypatch, without_compiling):
     monkeypatch.setattr(pmleak.cli.model, "MOST_CANDIDATES", 10)
     inputs = DATA / "anytown.inp", DATA / "one-leak.csv", "--beta", 1.1, "--out", tmp_path
     assert "use pmleak locate" in cli("compare", *inputs, code=2).err
-    shown = cli("fit", *inputs, "--method", "lm", "--seed", 1)
+    shown = cli("fit", *inputs, "--seed", 1)
     assert "use pmleak locate" in shown.err and "pmleak locate chose a shortlist" in report(tmp_path)
     assert 1 <= az.from_netcdf(tmp_path / "posterior.nc").posterior.sizes["candidate"] <= 3
 
 
-def test_compare_marks_the_run_that_did_not_converge(compared):
+def test_compare_marks_runs_that_did_not_converge(compared):
     table = pd.read_csv(compared.folder / "comparison.csv", index_col=0)
-    assert table["status"].to_dict() == {"nuts": "converged", "scem": "not converged"}
-    assert "Only nuts converged" in report(compared.folder) and "scem did not converge" in report(
-        compared.folder
-    )
+    assert table["status"].to_dict() == {"nuts": "not converged", "scem": "not converged"}
+    assert table["ess_bulk_per_second"].isna().all() and "No sampler converged" in report(compared.folder)
     assert az.from_netcdf(compared.folder / "posterior-scem.nc").posterior.sizes["draw"] == 30
 
 
@@ -110,7 +132,9 @@ def test_a_run_file_of_format_1_still_builds_its_model(cli, tmp_path, monkeypatc
     )
     assert seen["model"].coords["candidate"] == ("30", "150", "170")
     assert {rv.name for rv in seen["model"].free_RVs} == {"k", "sigma_pressure"}
-    assert seen["model"]["k"].owner.op.name == "uniform" and seen["model"]["beta"].get_value() == 1.1
+    assert seen["model"]["beta"].get_value() == 1.1
+    density = pm.logp(seen["model"]["k"], [1.0, 9.0, 11.0]).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(np.exp(density), [0.1, 0.1, 0.0])
 
 
 def test_draws_of_format_1_still_open():

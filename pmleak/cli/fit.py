@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pmleak.report.fit_page import Fit
 
 _LARGEST_GROUP = 50e6  # Bytes. Predictive draws for a long log would swamp posterior.nc.
-_SHORTLIST_NUTS = {"draws": 500, "tune": 300, "target_accept": 0.8, "adaptation": "diag"}
+_SHORTLIST_NUTS = {"draws": 1000, "tune": 300, "target_accept": 0.8, "adaptation": "diag"}
 
 
 def fit(run: Run, folder: ResultFolder) -> bool:

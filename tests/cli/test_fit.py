@@ -91,7 +91,7 @@ def without_compiling(monkeypatch):
 
 def test_the_report_says_why_pipe_leaks_give_no_fitted_file(cli, tmp_path, without_compiling):
     inputs = DATA / "anytown.inp", DATA / "one-leak.csv"
-    cli("fit", *inputs, "--candidates", "pipe:2,150", "--seed", 1, "--out", tmp_path)
+    cli("fit", *inputs, "--candidates", "pipe:2,150", "--draws", 100, "--seed", 1, "--out", tmp_path)
     assert "There is no fitted.inp" in report(tmp_path) and not (tmp_path / "fitted.inp").exists()
 
 

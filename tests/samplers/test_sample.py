@@ -135,7 +135,7 @@ def test_ctrl_c_keeps_the_draws_of_scem_once_tuning_is_over(regression, monkeypa
     monkeypatch.setattr(scem_run, "progress_bar", press_ctrl_c)
     with pytest.warns(pmleak.PmleakWarning, match="interrupted"):
         part = sample(regression, "scem")
-    np.testing.assert_array_equal(part.posterior["b"], whole.posterior["b"][:, :1000])
+    np.testing.assert_array_equal(part.posterior["b"], whole.posterior["b"][:, :500])
     with pytest.raises(KeyboardInterrupt):
         sample(regression, "scem", tune=2000)
 

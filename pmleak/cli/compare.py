@@ -15,11 +15,12 @@ def compare(run: Run, folder: ResultFolder) -> bool:
         raise PmleakError(f"compare.reference is {reference!r}, and must be one of {', '.join(methods)}.")
     if reason := too_many(run):
         raise PmleakError(f"{reason} Then give its likeliest to this command as --candidates.")
+    model = build_model(run)
     comparison = pmleak.compare_samplers(
-        build_model(run),
+        model,
         methods,
         reference=reference,
-        options={method: sampler_options(run, method) for method in methods},
+        options={method: sampler_options(run, model, method) for method in methods},
         random_seed=run.settings["seed"],
     )
     for method, idata in comparison.fits.items():

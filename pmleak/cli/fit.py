@@ -27,7 +27,9 @@ def fit(run: Run, folder: ResultFolder) -> bool:
     """Carry out the command, and return whether it ran to its end."""
     model, found = _shortlist_model(run, reason) if (reason := too_many(run)) else (build_model(run), None)
     method = run.settings.setdefault("sampler.method", "nuts")
-    idata = pmleak.sample(model, method, random_seed=run.settings["seed"], **sampler_options(run, method))
+    idata = pmleak.sample(
+        model, method, random_seed=run.settings["seed"], **sampler_options(run, model, method)
+    )
     save_draws(run, folder, idata)
     save_settings(run, folder)
 

@@ -156,13 +156,15 @@ def _limits(fit: Fit) -> Iterator[str]:
     if fit.search is not None:
         yield "The network is too large to sample at every candidate, so pmleak locate chose a shortlist."
         yield "The fitted flows and fitted.inp hold only if the leaks are exactly there."
+        yield "The errors were sized on these same readings, so the predictive checks are a weak test."
         return
     if not setup.arguments["model_error"]:
         yield "The network file is taken as exact; pmleak locate allows for errors in it."
     if len(setup.candidates) < len(setup.net.junctions):
         yield f"A leak was allowed only at the {len(setup.candidates)} candidates given."
-    if "beta" not in posterior:
-        yield f"The leak exponent was held at {fit.values('beta')[0, 0]:g}."
+    for name, words in {"beta": "The leak exponent", "m": "Consumption over registered demand"}.items():
+        if name not in posterior:
+            yield f"{words} was held at {fit.values(name)[0, 0]:g}."
     if setup.leaks == "independent" or "k" in (setup.arguments["priors"] or {}):
         yield "This prior can spread flow over dry candidates, and then never gives a total of zero."
     m, total = fit.values("m")[:, 0], fit.flow.sum(axis=1)
@@ -183,11 +185,9 @@ def _leak_table(fit: Fit) -> pd.DataFrame:
 
 
 def _estimates(fit: Fit) -> Iterator[Section]:
-    yield Section(
-        "Water balance",
-        "Mean flows over the readings, with 95% intervals. Unregistered use is negative if m is below 1.",
-        plot_water_balance(fit.idata),
-    )
+    if fit.search is None:  # A search counts unregistered use among its errors, so has no figure for it.
+        text = "Mean flows over the readings, with 95% intervals. Unregistered use is negative if m < 1."
+        yield Section("Water balance", text, plot_water_balance(fit.idata))
     if "m" in fit.idata.posterior:
         text = "A long, thin cloud means that the readings cannot tell leakage from unregistered consumption."
         yield Section("Consumption against leakage", text, plot_m_leakage(fit.idata))

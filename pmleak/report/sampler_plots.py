@@ -82,6 +82,8 @@ def plot_convergence(comparison: "Comparison") -> Figure:
     ):
         entries["limit"] = panel.axhline(limit, color=INK, linestyle=":", linewidth=1)
         panel.set(xscale="log", yscale="log", xlabel="evaluations, tuning included")
+        low, high = np.log10(panel.get_xlim())
+        panel.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))  # Only whole decades are labelled.
         panel.tick_params(axis="x", which="minor", labelbottom=False)
         panel.set_title(title, fontsize=10)
     legend(figure, entries, columns=4)

@@ -17,9 +17,7 @@ def main():
     net, found = obs.network, pmleak.locate(obs.network, obs, random_seed=0)
     print(f"True leak: {leaks.iloc[0]:.1f} L/s at {leaks.index[0]}. {found.finding}")
     miss = net.distances(leaks.index[0]).iloc[0][found.table.index[0]]
-    print(
-        f"It is {miss:.0f} m from the first candidate. In the 90% area: {leaks.index[0] in found.search_area()}."
-    )
+    print(f"{miss:.0f} m from the first candidate; in the 90% area: {leaks.index[0] in found.search_area()}.")
     figure = pmleak.plot_location(found)
     x, y = net.coordinates[net.nodes.index(leaks.index[0])]
     ring = figure.axes[-2].scatter(

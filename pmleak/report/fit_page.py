@@ -129,7 +129,8 @@ def _finding(fit: Fit) -> str:
         finding += f" Consumption is {estimate(fit.values('m'), ' times the registered demand')}."
     for kind, unit in UNIT_OF.items():
         if f"sigma_{kind}" in fit.idata.posterior:
-            finding += f" {kind.capitalize()} readings scatter by {number(fit.values(f'sigma_{kind}').mean())} {unit}."
+            sigma = fit.values(f"sigma_{kind}").mean()
+            finding += f" The noise in {kind} is about {number(sigma)} {unit}."
     return finding
 
 

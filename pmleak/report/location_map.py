@@ -53,7 +53,7 @@ def plot_location(found: "Location") -> Figure:
         last.set(adjustable="box", xlim=(left, right), ylim=(bottom, top))
         last.spines[:].set_visible(True)
         kind = ("pipe" if found.pipes else "junction") + "s" * (len(area) > 1)
-        last.set_title(f"Close-up of the 90% area: {len(area)} {kind}", fontsize=10)
+        last.set_title(f"Close-up. The 90% area has {len(area)} {kind}", fontsize=10)
     whole.set_title(f"Probability of a leak anywhere: {percent(found.p_leak)}", fontsize=10)
     finish(
         figure,

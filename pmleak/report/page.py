@@ -62,7 +62,7 @@ class Page:
 
 
 def aligned(values: ArrayLike) -> np.ndarray:
-    """Numbers as text, with the decimals that give the largest three digits. Digits far below it are noise."""
+    """Numbers as text, all with the decimals that give the largest of them three digits."""
     decimals = max(0, 2 - int(np.floor(np.log10(max(np.abs(values).max(), 1e-9)))))
     return np.char.mod(f"%.{decimals}f", np.asarray(values, dtype=float))
 

@@ -23,7 +23,8 @@ VIEWER = """<!DOCTYPE html><script>
 onload = () => document.querySelectorAll("iframe").forEach(({name, contentDocument: page}) => {
   const drawn = [...page.images].filter(image => image.naturalWidth > 0).length, root = page.documentElement;
   const verdictInView = page.querySelector("#trust h2").getBoundingClientRect().bottom < 700;
-  console.log(`${name} ${drawn > 0 && drawn == page.images.length} ${root.scrollWidth <= root.clientWidth} ${verdictInView}`);
+  const fits = root.scrollWidth <= root.clientWidth;
+  console.log(`${name} ${drawn > 0 && drawn == page.images.length} ${fits} ${verdictInView}`);
 })</script>"""
 
 

@@ -30,7 +30,7 @@ def check(run: Run, folder: ResultFolder | None) -> bool:
     save_settings(run, folder)
     flow = result.table["detectable_flow"]
     seen = flow[np.isfinite(flow)]
-    label = "smallest detectable leak (L/s); the darkest is this or more"
+    label = "smallest detectable leak (L/s)\nthe darkest: this or more"
     # A few all but blind spots would flatten the colours of the rest.
     shown = flow.clip(upper=seen.quantile(0.95) if len(seen) else result.flow)
     picture = plot_network(run.net, shown, sensors=run.obs, label=label, pipes=result.pipes)

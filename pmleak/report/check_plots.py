@@ -11,7 +11,7 @@ from scipy import stats
 
 from pmleak.errors import PmleakError, unknown
 from pmleak.inference.misfit import UNIT_OF
-from pmleak.report.figures import BLUE, GREY, INK, RED, legend, new_figure, panels
+from pmleak.report.figures import BLUE, GREY, INK, RED, label_bottom, legend, new_figure, panels
 from pmleak.report.posterior_plots import MOST_PANELS
 from pmleak.report.text import plot_text
 
@@ -60,8 +60,7 @@ def plot_checks(check: "FitCheck", kind: str = "bands", *, sensors: Iterable[str
         entries |= _band(panel, readings[readings["sensor"] == sensor].sort_values("time"), check.prob)
         unit = UNIT_OF.get(sensor.partition(":")[0])
         panel.set_title(plot_text(f"{sensor} ({unit})" if unit else sensor), fontsize=10)
-    for panel in axes[-4:]:
-        panel.set_xlabel("hours", fontsize=9)
+    label_bottom(axes, "hours")
     legend(figure, entries)
     return figure
 

@@ -44,6 +44,13 @@ def panels(count: int, columns: int = 4, height: float = 1.9, **shared: Any) -> 
     return figure, axes[:count]
 
 
+def label_bottom(axes: list[Axes], text: str) -> None:
+    """Label the horizontal axis of the lowest panel in each column."""
+    grid: Any = axes[0].get_gridspec()
+    for panel in axes[-grid.ncols :]:
+        panel.set_xlabel(text, fontsize=9)
+
+
 def legend(figure: Figure, entries: dict[str, Any], columns: int = 5) -> None:
     """One legend below the panels, from labels and their artists."""
     figure.legend(

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pmleak.errors import PmleakError
-from pmleak.report.figures import BLUE, COLOURS, GREY, INK, RED, legend, panels
+from pmleak.report.figures import BLUE, COLOURS, GREY, INK, RED, label_bottom, legend, panels
 from pmleak.report.posterior_plots import MOST_PANELS, bare, bin_edges, labelled_draws
 from pmleak.report.text import plot_text
 from pmleak.samplers.diagnosis import ESS_LIMIT, R_HAT_LIMIT
@@ -122,8 +122,7 @@ def plot_ranks(calibration: "Calibration", *, bins: int = 10) -> Figure:
         )
         panel.set_title(plot_text(name), fontsize=10)
         entries["99% band for each bar, if calibrated"] = band
-    for panel in axes[-4:]:
-        panel.set_xlabel("rank of the true value", fontsize=9)
+    label_bottom(axes, "rank of the true value")
     legend(figure, entries)
     return figure
 

@@ -67,7 +67,8 @@ def test_ctrl_c_keeps_the_draws_and_says_not_to_trust_them(cli, demo, tmp_path, 
 
 
 def test_converged_draws_that_miss_the_readings_are_not_reported_as_sure(cli, demo, tmp_path, monkeypatch):
-    draws = az.from_netcdf(demo.folder / "posterior.nc").filter(lambda node: node.name == "posterior").load()
+    stored = az.from_netcdf(demo.folder / "posterior.nc")
+    draws = stored.filter(lambda node: node.name in ("posterior", "constant_data")).load()
     monkeypatch.setattr(pmleak, "sample", lambda *_, **__: draws, raising=False)
     biased = pd.read_csv(DATA / "one-leak.csv", index_col=0) + np.array([0, 0.5, 0, 0])
     biased.to_csv(log := tmp_path / "biased.csv")

@@ -23,7 +23,7 @@ ROUGH = Truth(flow=(4.0, 8.0), mid_pipe=True, rough=True)
 STUDIES = {
     "one-leak": (Truth(), Loggers(), 100),
     "no-leak": (Truth(leaks=0), Loggers(), 40),
-    "two-leaks": (Truth(leaks=2), Loggers(), 40),
+    "two-leaks": (Truth(leaks=2), Loggers(), 100),
     "kl": (Truth("KL"), Loggers(), 100),
     "slow-noise-hourly": (Truth(noise_hours=3.0, mid_pipe=True), Loggers(every=3600), 30),
     "slow-noise-no-leak": (Truth(leaks=0, noise_hours=3.0), Loggers(), 20),

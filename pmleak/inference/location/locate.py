@@ -111,8 +111,11 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
         {"probability": 0.0, "p_main": 0.0}
     )
     scales = _scale_table(problem, best)
+    unrecorded = scales["estimate"]["unrecorded"] if "unrecorded" in best.fit.covariance.names else 0.0
     settled = all(own.fit.settled for own in (best, *explanations[:2]))
-    doubts = wording.doubts(scales.loc[_surprising(best)], n_leaks, settled=settled, misfit=_misfit(best))
+    doubts = wording.doubts(
+        scales.loc[_surprising(best)], n_leaks, settled=settled, misfit=_misfit(best), unrecorded=unrecorded
+    )
     return Location(
         p_leak=float(1 - n_leaks[0]),
         n_leaks=n_leaks.rename("probability").rename_axis("n_leaks"),

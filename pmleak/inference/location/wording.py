@@ -12,6 +12,7 @@ from pmleak.errors import listing
 if TYPE_CHECKING:
     from pmleak.inference.location.result import Location
 
+_EVENTFUL = 1.2  # Above one, the groups differ by more than the changes within them would suggest.
 _TELLING = 3.0  # The smallest Bayes factor that counts as evidence
 
 
@@ -65,10 +66,12 @@ def _place(found: Location, narrow: bool) -> str:
     return f"{opening} at least 90% probability it is at {where}."
 
 
-def doubts(surprising: pd.DataFrame, n_leaks: pd.Series, *, settled: bool, misfit: float) -> list[str]:
+def doubts(
+    surprising: pd.DataFrame, n_leaks: pd.Series, *, settled: bool, misfit: float, unrecorded: float
+) -> list[str]:
     """Reasons to distrust a result, given the scales that came out too large.
 
-    `misfit` is the whitened residual's root mean square, which should be one.
+    `misfit` is the whitened residual's root mean square, which should be one. `unrecorded` is that scale.
     """
     reasons = []
     if len(surprising):
@@ -79,6 +82,11 @@ def doubts(surprising: pd.DataFrame, n_leaks: pd.Series, *, settled: bool, misfi
             f"The readings fit only with errors far larger than expected ({'; '.join(sizes)}). Check start=, "
             "the units, the sensors' elevations, the states of valves and pumps, and whether the leak began "
             "within the period."
+        )
+    if unrecorded > _EVENTFUL:
+        reasons.append(
+            "The readings show changes that the network file does not know of, such as a pump off its "
+            "schedule. The search area is then often too small: look beyond it."
         )
     if misfit > 2:
         reasons.append(

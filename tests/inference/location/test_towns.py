@@ -35,6 +35,7 @@ def test_a_battledim_window():
     obs = pmleak.read_observations(SHARED / "cases/ltown/leak-p538.csv", net, start="2018-01-01 00:00")
     found = pmleak.locate(net, obs, random_seed=0)
     assert found.p_leak > 0.99
+    assert any("does not know of" in doubt for doubt in found.doubts)  # Its pump is not quite taken out.
     assert net.distances("p538", links=True).iloc[0][found.table.index[0]] < 300
 
 

@@ -25,6 +25,7 @@ STUDIES = {
     "no-leak": (Truth(leaks=0), Loggers(), 40),
     "two-leaks": (Truth(leaks=2), Loggers(), 100),
     "kl": (Truth("KL"), Loggers(), 100),
+    "kl-same-share": (Truth("KL", flow=(12.0, 37.0)), Loggers(), 60),  # Of demand, as 2 to 6 L/s in L-Town
     "slow-noise-hourly": (Truth(noise_hours=3.0, mid_pipe=True), Loggers(every=3600), 30),
     "slow-noise-no-leak": (Truth(leaks=0, noise_hours=3.0), Loggers(), 20),
     "rough-town": (ROUGH, Loggers(offset=0.0, noise=0.0, meter=0.0, pressures_only=True), 20),

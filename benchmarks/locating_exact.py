@@ -20,6 +20,8 @@ TIMES = np.arange(5) * 3600.0
 
 def grid(net, obs, leaks, m_values, points):
     """Readings (m, k..., reading) and mean flows (m, k..., leak) over a grid of k at each of the leaks."""
+    # One leak alone is pinned down far more tightly than either of a pair, so it needs a finer grid.
+    points *= 3 if len(leaks) == 1 else 1
     k_values = np.geomspace(0.01, 8 if len(leaks) == 1 else 4, points)
     nodes, readings, flows = net.index("junction", leaks), [], []
     with open_epanet(net, k={}) as project:
@@ -108,7 +110,7 @@ def main() -> None:
         "exact file, one leak or none": (
             {"150": 0.2},
             everywhere,
-            {"max_leaks": 1, "sigma": 0.5, "points": 80},
+            {"max_leaks": 1, "sigma": 0.5},
         ),
         "exact file, up to two leaks": (
             {"30": 0.2, "170": 0.3},

@@ -29,7 +29,9 @@ def interpreters():
         yield ["py", f"-{version}"]
         for folder in os.environ.get("PYENV_ROOT"), output(["pyenv", "root"]), home / ".pyenv":
             if folder:
-                yield from ([str(path)] for path in sorted(Path(folder).glob(f"versions/{version}*/bin/python")))
+                yield from (
+                    [str(path)] for path in sorted(Path(folder).glob(f"versions/{version}*/bin/python"))
+                )
         yield [output(["uv", "python", "find", version]) or ""]
 
 
@@ -50,13 +52,17 @@ def install(extras):
     if not is_suitable([str(PYTHON)]):
         python = next(filter(is_suitable, interpreters()), None)
         if python is None:
-            sys.exit("pmleak needs Python 3.12 or newer, with venv. None is on the PATH or under pyenv or uv.")
+            sys.exit(
+                "pmleak needs Python 3.12 or newer, with venv. None is on the PATH or under pyenv or uv."
+            )
         shutil.rmtree(VENV, ignore_errors=True)
         subprocess.run([*python, "-m", "venv", str(VENV)], check=True)
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()[:16]
     stamp = VENV / f"installed-{digest}{extras}"
     if not stamp.exists() and not (VENV / f"installed-{digest}[dev]").exists():
-        print("Installing pmleak and its dependencies into .venv. This takes about a minute, once.", flush=True)
+        print(
+            "Installing pmleak and its dependencies into .venv. This takes about a minute, once.", flush=True
+        )
         pip = [str(PYTHON), "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{extras}"]
         if subprocess.run(pip, cwd=ROOT).returncode:
             sys.exit("The installation failed; see pip's message above.")

@@ -85,7 +85,8 @@ def main():
                 pmleak.read_network(path), 3600 * np.arange(snapshots), drift
             )
             print(
-                f"| {path.stem} | {snapshots} | {'drift' if drift else 'fresh'} | {1e3 * ours:.3f} | {1e3 * theirs:.3f} | {theirs / ours:.1f} "
+                f"| {path.stem} | {snapshots} | {'drift' if drift else 'fresh'} "
+                f"| {1e3 * ours:.3f} | {1e3 * theirs:.3f} | {theirs / ours:.1f} "
                 f"| {iterations:.1f} | {abs(gap):.0e} |"
             )
 

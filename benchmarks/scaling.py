@@ -29,11 +29,18 @@ def measure(name, snapshots):
         start = time.perf_counter()
         function(k)
         seconds.append(time.perf_counter() - start)
-    return len(net.junctions), set_up, np.median(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return (
+        len(net.junctions),
+        set_up,
+        np.median(seconds),
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+    )
 
 
 def main():
-    print("| Network | Junctions | Snapshots | Set-up, s | Evaluation, ms | Per junction and snapshot | Peak, MB |")
+    print(
+        "| Network | Junctions | Snapshots | Set-up, s | Evaluation, ms | Per junction and snapshot | Peak, MB |"
+    )
     print("|---|---|---|---|---|---|---|")
     first = None
     for name, snapshots in CASES:
@@ -41,7 +48,14 @@ def main():
             junctions, set_up, seconds, peak = pool.submit(measure, name, snapshots).result()
         unit = seconds / junctions / snapshots
         first = first or unit
-        cells = name, f"{junctions:,}", snapshots, f"{set_up:.1f}", f"{1e3 * seconds:.1f}", f"{unit / first:.2f}"
+        cells = (
+            name,
+            f"{junctions:,}",
+            snapshots,
+            f"{set_up:.1f}",
+            f"{1e3 * seconds:.1f}",
+            f"{unit / first:.2f}",
+        )
         print("|", " | ".join(map(str, cells)), f"| {peak:.0f} |", flush=True)
 
 

@@ -81,7 +81,8 @@ def plan_extended(system: System, conditions: Conditions | None) -> ExtendedPlan
         }
         stepwise = replace(stepwise, tank_level=early.tank_level, source_head=heads)
     seconds = np.diff(steps, append=steps[-1])
-    return ExtendedPlan(System(net, steps, stepwise), hold, requested, carried * 1.0, seconds, _storage(net))
+    stepped = System(net, steps, stepwise)
+    return ExtendedPlan(stepped, hold, requested, carried.astype(np.float64), seconds, _storage(net))
 
 
 def _storage(net: Network) -> Storage:

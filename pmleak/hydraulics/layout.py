@@ -50,7 +50,7 @@ def lay_out(net: Network, closable: tuple[int, ...]) -> Layout:
     is_device = (np.array(net.link_kind) != "pipe") | np.isin(net.start, tanks) | np.isin(net.end, tanks)
     is_device[list(closable)] = True
     devices = np.flatnonzero(is_device)
-    kinds = np.array([_kind(net, link) for link in devices], dtype=np.int64)
+    kinds = np.array([_kind(net, int(link)) for link in devices], dtype=np.int64)
     curves = [
         net.curves[net.links[link]] if kind in (data.TABULATED_PUMP, data.GPV) else np.empty((0, 2))
         for link, kind in zip(devices, kinds, strict=True)

@@ -177,7 +177,13 @@ def _compile(model: pm.Model) -> tuple[Callable, int, bool]:
     v = pt.dvector("v")
     rows = pt.concatenate([mu, pt.log(sigma), slope])
     outputs = [prior + flat.likelihood, (y - mu) / sigma, sigma, slope]
-    outputs.append(pt.grad(pt.sum(v * rows), flat.x, disconnected_inputs="ignore"))
+    try:
+        outputs.append(pt.grad(pt.sum(v * rows), flat.x, disconnected_inputs="ignore"))
+    except NotImplementedError:
+        raise PmleakError(
+            "Levenberg-Marquardt needs second derivatives of the prior, and this model has none (as with "
+            "model_error=). Use method='nuts'."
+        ) from None
     readings = sum(model.rvs_to_values[rv].eval().size for rv in model.observed_RVs)
     function = compile_for(model, [flat.x, v], outputs)
     function(starting_point(model, True), np.zeros(2 * readings + flat.size))  # Numba compiles now.

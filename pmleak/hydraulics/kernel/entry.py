@@ -76,7 +76,7 @@ def entry_points() -> tuple[Any, Any]:
 
 
 @inlined
-def _sizes(structure: Arrays) -> tuple[int, int, int, int, int]:
+def _sizes(structure: Arrays) -> tuple[Any, ...]:
     """The numbers of junctions, nodes, links, devices and outlets."""
     graph, outlets = unpack(Graph, structure[0]), unpack(Outlets, structure[3])
     return (
@@ -89,7 +89,7 @@ def _sizes(structure: Arrays) -> tuple[int, int, int, int, int]:
 
 
 @inlined
-def _work_rows(structure: Arrays) -> tuple[int, ...]:
+def _work_rows(structure: Arrays) -> tuple[Any, ...]:
     """The length of each array in `Work`."""
     _, nodes, links, devices, outlets = _sizes(structure)
     slots = np.int64(unpack(Graph, structure[0]).sizes[2])

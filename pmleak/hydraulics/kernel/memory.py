@@ -153,6 +153,6 @@ def unpack(_: Any, group: Any, packed: Any) -> Any:
 
 
 @inlined
-def count(array: Pointer) -> int:
+def count(array: Pointer) -> Any:
     """The length of an unpacked array, which `pack` put just before it."""
     return np.int64(array[-1])

@@ -10,6 +10,7 @@ Any recent Python 3 can start this. It looks for the 3.12 or newer that PyMC nee
 import hashlib
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -72,6 +73,8 @@ def install(extras):
 def main(arguments):
     if arguments[:1] == ["test"]:
         install("[dev]")
+        # A background job inherits an ignored SIGINT, and the tests of Ctrl-C need the usual handler.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         # One thread for each worker, and a file's tests together so that they share compiled models.
         environment = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
         command = [str(PYTHON), "-m", "pytest", "-n", "auto", "--dist", "loadfile", *arguments[1:]]

@@ -1,30 +1,31 @@
 """Readings that set the loading conditions, as opposed to those that the model must explain."""
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csgraph
 
 from pmleak.network.conditions import Conditions
-from pmleak.network.graph import cut_off
-from pmleak.network.network import Floats
+from pmleak.network.network import Floats, Ints, Network
 from pmleak.network.observations import Observations
 
 # A meter on an idle pump still shows noise: below this share of its largest reading, the pump is off.
 _IDLE_SHARE = 0.05
 # A boundary reading is carried across a gap of up to this many seconds, or two of its usual intervals.
 _LONGEST_GAP = 3600.0
+# A level that stands still for this many seconds, within this many metres of a tank's limit, is at the limit.
+_STANDSTILL, _NEAR_LIMIT = 3600.0, 0.1
 
 
-def split_readings(obs: Observations, *, pump_flows: bool = True) -> tuple[Conditions, Observations]:
+def split_readings(obs: Observations) -> tuple[Conditions, Observations]:
     """Separate the readings that fix loading conditions from the rest.
 
     Tank levels, source heads, metered demands and pump flows are inputs to the hydraulics, not evidence
-    about it. A pump that is the only way into a zone cannot be given its flow, since the zone's outflows
-    decide it. Its meter then only says whether it runs, and stays among the readings.
+    about it. A pump cannot be given its flow if the water has no reservoir or tank to go to, since the
+    zone's outflows then decide it. Its meter only says whether it runs, and stays among the readings.
 
     Parameters
     ----------
     obs : Observations
-    pump_flows : bool
-        False trusts every pump's curve, and treats its meter in that second way.
 
     Returns
     -------
@@ -33,35 +34,82 @@ def split_readings(obs: Observations, *, pump_flows: bool = True) -> tuple[Condi
     rest : Observations
     """
     net = obs.network
-    keeps_curve = np.ones(len(net.links), dtype=bool)
+    series = [_series(obs, sensor) for sensor in range(len(obs.sensors))]
+    # What can be relied on at all times to set a head: not a pump that stops, nor a tank that shuts.
+    links, sources = np.ones(len(net.links), dtype=bool), np.arange(len(net.nodes)) >= len(net.junctions)
     roles: dict[int, str] = {}
-    for sensor, (kind, _) in enumerate(obs.sensors):
-        position = obs.position[sensor]
+    for sensor, (kind, element) in enumerate(obs.sensors):
+        position, (times, values) = obs.position[sensor], series[sensor]
         if kind == "demand":
             roles[sensor] = "demand"
         elif kind in ("pressure", "head", "level") and position >= len(net.junctions):
-            roles[sensor] = "source_head"
+            roles[sensor], floor = "source_head", net.elevation[position]
+            values += floor * (kind != "head")
+            if tank := net.tanks.get(element):
+                for limit, inward in (floor + tank.max_level, -1), (floor + tank.min_level, 1):
+                    values[_is_at_limit(times, inward * (values - limit))] = limit
+                    sources[position] &= (inward * (values - limit) > 0).all()
         elif kind == "flow" and net.link_kind[position] == "pump":
-            others = keeps_curve & (np.arange(len(net.links)) != position)
-            if pump_flows and cut_off(net, others).sum() == cut_off(net, keeps_curve).sum():
-                roles[sensor], keeps_curve = "pump_flow", others
-            else:
-                roles[sensor] = "closed"
+            roles[sensor] = "closed"
+            values[values <= _IDLE_SHARE * max(values.max(), 0.0)] = 0.0
+            links[position] = values.all()
+    for sensor in [sensor for sensor, role in roles.items() if role == "closed"]:
+        pump = obs.position[sensor]
+        others = links & (np.arange(len(net.links)) != pump)
+        if _takes_any_flow(net, pump, np.flatnonzero(sources), others):
+            roles[sensor], links = "pump_flow", others
     rest = obs.select(~np.isin(obs.sensor, [sensor for sensor, role in roles.items() if role != "closed"]))
 
     stated: dict[str, dict[str, Floats]] = {role: {} for role in roles.values()}
     for sensor, role in roles.items():
-        kind, element = obs.sensors[sensor]
-        own = np.flatnonzero(obs.sensor == sensor)
-        own = own[np.argsort(obs.time[own])]
-        values = obs.values[own]
-        if kind in ("pressure", "level"):
-            values = values + net.elevation[obs.position[sensor]]
-        elif kind == "flow":
-            idle = values <= _IDLE_SHARE * max(values.max(), 0.0)
-            values = idle.astype(float) if role == "closed" else np.where(idle, 0.0, values)
-        stated[role][element] = _resample(obs.time[own], values, rest.times, stepwise=kind == "flow")
+        (kind, element), (times, values) = obs.sensors[sensor], series[sensor]
+        values = (values == 0).astype(float) if role == "closed" else values
+        stated[role][element] = _resample(times, values, rest.times, stepwise=kind == "flow")
     return Conditions(**stated), rest
+
+
+def _series(obs: Observations, sensor: int) -> tuple[Floats, Floats]:
+    """One sensor's times and a copy of its values, in order."""
+    own = np.flatnonzero(obs.sensor == sensor)
+    own = own[np.argsort(obs.time[own])]
+    return obs.time[own], obs.values[own].astype(float)
+
+
+def _takes_any_flow(net: Network, pump: int, sources: Ints, usable: NDArray[np.bool_]) -> bool:
+    """Whether a pump can draw from one of these sources and deliver to one, with no valve to limit it."""
+    kind = np.array(net.link_kind)
+    for end, tails, heads, limiting in (
+        (net.start[pump], net.start, net.end, ["psv", "fcv"]),
+        (net.end[pump], net.end, net.start, ["prv", "fcv"]),
+    ):
+        along = usable & ~np.isin(kind, limiting)
+        against = along & ~np.isin(kind, ["pump", "cv", "prv", "psv"])
+        edges = np.r_[tails[along], heads[against]], np.r_[heads[along], tails[against]]
+        graph = coo_array((np.ones(len(edges[0])), edges), shape=(len(net.nodes),) * 2).tocsr()
+        if np.isinf(csgraph.dijkstra(graph, indices=sources, min_only=True)[end]):
+            return False
+    return True
+
+
+def _is_at_limit(times: Floats, gap: Floats) -> NDArray[np.bool_]:
+    """Which readings are of a full or an empty tank, from their distances inside that limit.
+
+    Such a tank shuts its inlet or outlet, which can move pressures by many metres. So a sensor's noise and
+    offset must not decide it.
+    """
+    is_near = gap < _NEAR_LIMIT
+    runs = np.split(np.arange(len(gap)), np.flatnonzero(np.diff(is_near)) + 1)
+    stays = [
+        gap[run] for run in runs if is_near[run[0]] and len(run) > 2 and np.ptp(times[run]) >= _STANDSTILL
+    ]
+    if not stays:
+        return np.zeros_like(is_near)
+    usual = np.median(np.concatenate(stays))
+    scatter = np.median(np.abs(np.concatenate(stays) - usual))
+    # Second differences hold the noise, and nothing of a level that only passes slowly by.
+    noise = np.median(np.abs(np.concatenate([np.diff(stay, 2) for stay in stays]))) / np.sqrt(6)
+    # The allowances in metres are for a logger that rounds to a centimetre.
+    return is_near & (scatter <= 2 * noise + 0.005) & (gap <= usual + 6 * noise + 0.015)
 
 
 def _resample(known: Floats, values: Floats, times: Floats, stepwise: bool) -> Floats:

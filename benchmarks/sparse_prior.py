@@ -13,6 +13,7 @@ import pandas as pd
 
 import pmleak
 from tests.inference.cases import PRESSURES, THESIS_CANDIDATES, readings
+from tests.inference.reference import importance_posterior
 from tests.oracle import DATA, epyt_network, run_epanet
 
 OUT = Path(__file__).parent / "out"
@@ -63,6 +64,16 @@ def summary(idata, k):
     }
 
 
+def beside_reference(posterior, net, obs, candidates):
+    """Each candidate's mean flow and its chance of exceeding 1 L/s, by NUTS and by EPANET alone."""
+    reference, effective = importance_posterior(net, obs, candidates, solves=60_000, draws=20_000)
+    columns = {}
+    for method, draws in {"NUTS": posterior, f"importance (ESS {effective:.0f})": reference}.items():
+        for figure, values in {"mean": draws["leak_flow"], "over 1": draws["leak_flow"] > 1}.items():
+            columns[method, figure] = values.mean(("chain", "draw")).to_series()
+    return pd.DataFrame(columns).round(3).to_string()
+
+
 def main(count=8):
     rows = []
     OUT.mkdir(exist_ok=True)
@@ -71,9 +82,12 @@ def main(count=8):
         model = pmleak.leak_model(net, obs, candidates=candidates)
         for seed in seeds:
             idata = pmleak.sample(model, random_seed=seed, progressbar=False, cores=1)
-            flags = pmleak.check_fit(model, idata, random_seed=seed).flags
-            rows.append({"case": name, "seed": seed, **summary(idata, k), "flags": len(flags)})
+            check = pmleak.check_fit(model, idata, random_seed=seed)
+            told = {"flags": len(check.flags), "rivals": " ".join(check.rivals.index)}
+            rows.append({"case": name, "seed": seed, "true": " ".join(k), **summary(idata, k), **told})
             print(rows[-1], flush=True)
+            if name.startswith("Net2"):
+                print(beside_reference(idata.posterior, net, obs, candidates), flush=True)
             pd.DataFrame(rows).to_csv(OUT / "sparse_prior.csv", index=False)
     print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3f}".format))
 

@@ -24,6 +24,7 @@ from pmleak.inference.draws import (
     thinned,
 )
 from pmleak.inference.model import leak_model
+from pmleak.inference.rivals import rival_flag, rival_table
 from pmleak.inference.setup import setup_of
 from pmleak.network.network import Floats
 from pmleak.network.observations import Observations
@@ -39,7 +40,7 @@ class FitCheck:
     Attributes
     ----------
     flags : tuple of str
-        What is wrong with the model, in plain words.
+        Reasons not to act on the fit, in plain words.
     notes : tuple of str
         What limits the checks themselves.
     readings : pandas.DataFrame
@@ -47,6 +48,9 @@ class FitCheck:
         band (low, median, high); residual; z, the residual in predictive standard deviations; and loo_pit.
     sensors : pandas.DataFrame
         For each sensor: readings, bias, rmse, p_bias, p_trend, and the coverage of its posterior band.
+    rivals : pandas.DataFrame or None
+        The candidates that may be dry or may hold a sizeable leak: the `probability` of the leak, and the
+        mean `flow` and `m` if it is there. Empty if the fit settles them, and None for a model of your own.
     held_out : pandas.DataFrame or None
         For each reading of the held-out sensor: time, sensor, observed, low, median, high.
     prob : float
@@ -61,6 +65,7 @@ class FitCheck:
     notes: tuple[str, ...]
     readings: pd.DataFrame
     sensors: pd.DataFrame
+    rivals: pd.DataFrame | None
     held_out: pd.DataFrame | None
     prob: float
     loo: Any
@@ -114,7 +119,8 @@ def check_fit(
     add_log_likelihood(model, idata)
     attach_data(idata, model)
 
-    drawn = evaluate(model, {"y": y, "mean": support_point(y)}, idata["posterior"], seed)
+    leaks = {name: model[name] for name in ("leak_flow", "m") if hasattr(model, "pmleak_setup")}
+    drawn = evaluate(model, {"y": y, "mean": support_point(y), **leaks}, idata["posterior"], seed)
     idata["posterior_predictive"] = xr.Dataset(
         {y.name: idata.children["log_likelihood"].dataset[y.name].copy(data=drawn["y"])}
     )
@@ -143,7 +149,11 @@ def check_fit(
     sensors["coverage"] = inside.groupby(readings["sensor"]).mean()
 
     flags = [*misfit.flags(residuals, sensors), *_beyond_prior(obs, before)]
-    held_out = None
+    rivals = held_out = None
+    if leaks:
+        flow, m = np.concatenate(drawn["leak_flow"]), drawn["m"].ravel()
+        rivals = rival_table(setup_of(model), flow, m)
+        flags += rival_flag(rivals, flow, m)
     if others is not None:
         own = readings["sensor"].to_numpy() == hold_out
         refit = thinned(others, sample(others, random_seed=seed, progressbar=False), draws)
@@ -151,7 +161,7 @@ def check_fit(
         held_out = _bands(obs.select(own), predicted, prob)
         flags += _held_out_flag(obs.select(own), predicted)
     notes = _notes(elpd, failed=1 - len(solved) / (draws // 2))
-    return FitCheck(tuple(flags), tuple(notes), readings, sensors, held_out, prob, elpd, idata)
+    return FitCheck(tuple(flags), tuple(notes), readings, sensors, rivals, held_out, prob, elpd, idata)
 
 
 def _readings_of(model: pm.Model, obs: Observations | None) -> tuple[Any, Observations]:

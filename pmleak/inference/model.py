@@ -115,7 +115,7 @@ def leak_model(
             each = None if sigma is None else pt.broadcast_to(sigma, (len(obs),))
             mu = add_model_error(model_error, net=net, obs=obs, conditions=conditions, mu=mu, sigma=each)
         noise.observe(mu, sigma, priors)
-    model.pmleak_setup = Setup(net, obs, conditions, sites, leaks, hydraulics, arguments)
+    model.pmleak_setup = Setup(net, obs, conditions, sites, leaks, pilot.step[:-1], hydraulics, arguments)
     if leaks == "sparse" and "k" not in priors:
         # A low-rank mass matrix learns which candidates leak during tuning, and then keeps them so.
         model.nuts_defaults = {"adaptation": "diag", "tune": 600, "draws": 2500}

@@ -10,7 +10,7 @@ from pmleak.errors import PmleakError, listing
 from pmleak.inference.candidates import Candidates
 from pmleak.network.boundary import split_readings
 from pmleak.network.conditions import Conditions
-from pmleak.network.network import Network
+from pmleak.network.network import Floats, Network
 from pmleak.network.observations import Observations
 
 
@@ -23,6 +23,7 @@ class Setup:
     conditions: Conditions  # At `obs.times`
     candidates: Candidates
     leaks: str
+    least_felt: Floats  # The flow at each candidate that, alone, moves the readings by one standard error
     hydraulics: Mapping[str, Any]  # The other arguments of `solve`, as tensors of the model
     arguments: Mapping[str, Any]  # Those of `leak_model`, to build it again
 

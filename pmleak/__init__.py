@@ -37,9 +37,7 @@ _HOME_OF = {
     "predict": "inference.scenarios",
     "prior_sensitivity": "inference.comparison",
     # Locating leaks
-    "Location": "inference.location.result",
-    "ModelError": "inference.model_error",
-    "SensorCheck": "inference.location.design",
+    "ModelError": "inference.model_error.sizes",
     "check_sensors": "inference.location.design",
     "locate": "inference.location.locate",
     # Samplers

@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pmleak.classical.inputs import id_list, number
+from pmleak.arguments import number
+from pmleak.classical.inputs import id_list
 from pmleak.errors import PmleakError, PmleakWarning, SolveError, warn
 from pmleak.hydraulics.laws import ExponentialDemand, OrificeLeak, PipeLeak
 from pmleak.hydraulics.simulate import simulate
 from pmleak.network.conditions import Conditions
+from pmleak.network.evidence import check_type
 from pmleak.network.network import Floats, Network
 
 # The paper's constant, 1e-7 for flows in megalitres a day, for flows in L/s
@@ -68,15 +70,16 @@ def burst_day(
         If a model has no solution from some time on, as when fixed demand is cut off. Its fields are then
         NaN.
     """
-    start, isolated = number(start, "start", "zero or more"), number(isolated, "isolated")
-    duration, step = number(duration, "duration", "positive"), number(step, "step", "positive")
+    start, isolated = number("start", start, "zero or more"), number("isolated", isolated)
+    duration, step = number("duration", duration, "positive"), number("step", step, "positive")
     if not start < min(isolated, duration):
         raise PmleakError(
             "start must come before isolated and before the end of duration. Times are in seconds."
         )
+    check_type("net", net, Network)
     if net.pressure_driven:
         net = replace(net, pressure_driven=None)  # Or "fixed" would not be.
-    links, diameter = id_list(close, "close"), number(diameter, "diameter", "zero or more")
+    links, diameter = id_list("close", close), number("diameter", diameter, "zero or more")
     net.index("junction", [junction], "junction")
     net.index("link", links, "close")
     times = np.union1d(np.arange(0, duration, step), np.minimum([start, isolated, duration], duration))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmleak.classical.inputs import count, generator, number, per_id
+from pmleak.arguments import Seed, number, seed_of, whole_number
+from pmleak.classical.inputs import per_id
 from pmleak.classical.readings import supply_matrix
 from pmleak.hydraulics.laws import LeakLaw
 from pmleak.hydraulics.system import System
@@ -50,14 +51,16 @@ class RandomLoad:
         time: float,
         conditions: Conditions | None,
         draws: int,
-        random_seed: int | None,
+        random_seed: Seed,
     ) -> None:
-        self.system = System(net, np.full(count(draws, "draws", 100), number(time, "time")), conditions)
-        self.required = pd.Series(per_id(required, "required", net.junctions), dtype=float)
+        self.system = System(
+            net, np.full(whole_number("draws", draws, 100), number("time", time)), conditions
+        )
+        self.required = pd.Series(per_id("required", required, net.junctions), dtype=float)
         self.at, self.leaks = net.index("junction", self.required.index, "required"), leaks
-        self.sigma = np.sqrt(np.log1p(number(spread, "spread", "zero or more") ** 2))
-        self.common = number(correlation, "correlation", "between 0 and 1")
-        self.rng = generator(random_seed)
+        self.sigma = np.sqrt(np.log1p(number("spread", spread, "zero or more") ** 2))
+        self.common = number("correlation", correlation, "between 0 and 1")
+        self.rng = np.random.default_rng(seed_of(random_seed))
         self.redraw()
 
     def redraw(self) -> None:
@@ -103,7 +106,7 @@ def reliability(
     time: float = 0,
     conditions: Conditions | None = None,
     draws: int = 10_000,
-    random_seed: int | None = None,
+    random_seed: Seed = None,
 ) -> Reliability:
     """The probability that each junction keeps its required pressure, and that each source supplies water.
 
@@ -121,8 +124,7 @@ def reliability(
         In seconds of model time.
     conditions : Conditions, optional
     draws : int
-    random_seed : int, optional
+    random_seed : int or numpy.random.Generator, optional
     """
-    return RandomLoad(net, required, spread, correlation, leaks, time, conditions, draws, random_seed).assess(
-        {}
-    )
+    load = RandomLoad(net, required, spread, correlation, leaks, time, conditions, draws, random_seed)
+    return load.assess({})

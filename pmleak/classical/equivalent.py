@@ -8,12 +8,14 @@ import pandas as pd
 from scipy.optimize import least_squares
 from scipy.special import softmax
 
+from pmleak.arguments import one_of
 from pmleak.classical.inputs import Noise, noise_levels
 from pmleak.classical.readings import prepare_readings, supply_matrix
 from pmleak.classical.reduction import FORMULAS, Reduction, eliminate_nodes
-from pmleak.errors import PmleakError, listing, unknown, warn
+from pmleak.errors import PmleakError, listing, warn
 from pmleak.hydraulics.coefficients import ROUGHNESS_POWER
 from pmleak.hydraulics.system import Solution, System
+from pmleak.network.evidence import check_type
 from pmleak.network.network import Floats, Ints, Network
 from pmleak.network.observations import Observations
 
@@ -50,6 +52,7 @@ class EquivalentNetwork:
         Each condition is solved from its source heads and total supply. The result has a row for each point's
         head (m) and each source's supply (L/s), with the root mean square error `rmse` and the `largest`.
         """
+        check_type("obs", obs, Observations)
         log = _Log.of(obs.network, obs, list(self.shares.index))
         state = log.solve(System(self.network, np.zeros(len(log.values))), self.shares.to_numpy())
         error = pd.DataFrame(log.predict(state) - log.values, columns=log.labels)
@@ -134,6 +137,7 @@ def equivalent_network(
     noise : mapping, optional
         How closely to match "pressure" (m) and "flow" (L/s). By default 0.05 m, and 1% of the total supply.
     """
+    check_type("net", net, Network)
     if devices := net.links_of("pump", "prv", "psv", "pbv", "fcv", "gpv"):
         raise PmleakError(
             f"Pipes cannot stand in for {listing(devices)}. Cut a district that lies beyond them."
@@ -142,10 +146,10 @@ def equivalent_network(
     kinds = ["head"] * len(log.points) + ["flow"] * len(net.sources)
     sd = noise_levels(noise, kinds, np.tile(log.total[:, None], len(kinds)))
     names = [net.nodes[i] for i in log.points] + list(net.sources)
-    for name in {str(name) for pair in pipes or () for name in pair} - set(names):
-        raise unknown("node in pipes", name, names)
     if pipes is not None and (not pipes or any(len(pair) != 2 or len(set(pair)) != 2 for pair in pipes)):
         raise PmleakError("pipes must list pairs of different nodes.")
+    for name in (name for pair in pipes or () for name in pair):
+        one_of("node in pipes", str(name), names)
     pairs = None if pipes is None else [(names.index(str(a)), names.index(str(b))) for a, b in pipes]
     guess = eliminate_nodes(log.original, log.points, pairs)
     if not guess.is_connected():

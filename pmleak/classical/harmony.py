@@ -6,7 +6,8 @@ from math import comb
 
 import numpy as np
 
-from pmleak.classical.inputs import Noise, count, generator, id_list, number
+from pmleak.arguments import Seed, number, seed_of, whole_number
+from pmleak.classical.inputs import Noise, id_list
 from pmleak.classical.inverse import InverseProblem, InverseSolution
 from pmleak.errors import PmleakError
 from pmleak.network.conditions import Conditions
@@ -31,7 +32,7 @@ def harmony_search(
     memory: int = 20,
     recall: float = 0.8,
     adjust: float = 0.4,
-    random_seed: int | None = None,
+    random_seed: Seed = None,
 ) -> InverseSolution:
     """Search for the `n_leaks` junctions whose `inverse_solution` has the least misfit.
 
@@ -48,21 +49,18 @@ def harmony_search(
         How many of the best sets to keep.
     recall, adjust : float
         The chance that a junction comes from a kept set, and that it then moves to a nearby candidate.
-    random_seed : int, optional
+    random_seed : int or numpy.random.Generator, optional
 
     Warns
     -----
     PmleakWarning
         If other sets fit about as well, the best does not fit, or a leak is no larger than the noise.
     """
-    n_leaks, iterations, memory = (
-        count(n_leaks, "n_leaks"),
-        count(iterations, "iterations"),
-        count(memory, "memory"),
-    )
-    rates = number(recall, "recall", "between 0 and 1"), number(adjust, "adjust", "between 0 and 1")
+    n_leaks, memory = whole_number("n_leaks", n_leaks), whole_number("memory", memory)
+    iterations = whole_number("iterations", iterations)
+    rates = number("recall", recall, "between 0 and 1"), number("adjust", adjust, "between 0 and 1")
     problem = InverseProblem(net, obs, n_leaks, fixed, noise, conditions)
-    names = list(net.junctions) if candidates is None else id_list(candidates, "candidates")
+    names = list(net.junctions) if candidates is None else id_list("candidates", candidates)
     pool = net.index("junction", names, "candidates")
     if n_leaks > len(pool):
         raise PmleakError(f"n_leaks is {n_leaks}, but there are only {len(pool)} candidates.")
@@ -74,11 +72,10 @@ def harmony_search(
     @cache
     def nearby(junction: int) -> list[int]:
         distance = net.distances(net.junctions[junction]).to_numpy()[0, pool]
-        return [other for other in pool[np.argsort(distance, kind="stable")] if other != junction][
-            :_NEIGHBOURS
-        ] or [junction]
+        others = [other for other in pool[np.argsort(distance, kind="stable")] if other != junction]
+        return others[:_NEIGHBOURS] or [junction]
 
-    rng, kept = generator(random_seed), list[Harmony]()
+    rng, kept = np.random.default_rng(seed_of(random_seed)), list[Harmony]()
     for _ in range(iterations):
         harmony = _improvise(kept if len(kept) == memory else [], pool.tolist(), n_leaks, nearby, *rates, rng)
         if harmony not in problem.tried:

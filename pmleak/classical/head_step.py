@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq
 
-from pmleak.classical.inputs import Z90, Noise, number
+from pmleak.arguments import number
+from pmleak.classical.inputs import Z90, Noise
 from pmleak.classical.readings import prepare_readings
 from pmleak.errors import PmleakError, listing, warn
 from pmleak.hydraulics.system import Solution, System
@@ -83,11 +84,9 @@ def head_step_test(
     significance : float
         The accepted chance of a false alarm.
     """
-    step, step_sd = number(step, "step"), number(step_sd, "step_sd", "zero or more")
-    beta, significance = (
-        number(beta, "beta", "positive"),
-        number(significance, "significance", "above 0 and below 1"),
-    )
+    step, step_sd = number("step", step), number("step_sd", step_sd, "zero or more")
+    beta = number("beta", beta, "positive")
+    significance = number("significance", significance, "above 0 and below 1")
     periods = _Period(net, before, 0.0, noise), _Period(net, after, step, noise)
     if unpaired := set(periods[0].labels) ^ set(periods[1].labels):
         raise PmleakError(

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
+from pmleak.arguments import one_of
 from pmleak.classical.inputs import Noise, id_list, misfit_doubt
 from pmleak.classical.readings import prepare_readings, solve_with_outflow
-from pmleak.errors import PmleakError, SolveError, listing, unknown, warn
+from pmleak.errors import PmleakError, SolveError, listing, warn
 from pmleak.hydraulics.system import System
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats, Ints, Network
@@ -76,9 +77,9 @@ class InverseProblem:
     ) -> None:
         obs, conditions, self.sd = prepare_readings(net, obs, conditions, noise)
         self.net, self.obs, self.size = net, obs, size
-        labels = list(obs.labels) if fixed is None else id_list(fixed, "fixed")
-        for label in set(labels) - set(obs.labels):
-            raise unknown("sensor in fixed", label, obs.labels)
+        labels = list(obs.labels) if fixed is None else id_list("fixed", fixed)
+        for label in labels:
+            one_of("sensor in fixed", label, obs.labels)
         self.is_fixed = np.isin(obs.labels, labels) & ~np.isnan(obs.to_grid())
         if (counts := self.is_fixed.sum(axis=1)).min() < size:
             raise PmleakError(
@@ -188,7 +189,7 @@ def inverse_solution(
     conditions : Conditions, optional
         At `obs.times`.
     """
-    names = id_list(junctions, "junctions")
+    names = id_list("junctions", junctions)
     problem = InverseProblem(net, obs, len(names), fixed, noise, conditions)
     problem.misfit(tuple(net.index("junction", names, "junctions")))
     return problem.conclude()

@@ -6,14 +6,14 @@ The main is level, with heads measured from it. Consumers draw m times their reg
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
-from pmleak.classical.inputs import number, numbers
-from pmleak.errors import PmleakError, SolveError, unknown
+from pmleak.arguments import number, numbers, one_of
+from pmleak.errors import PmleakError, SolveError
 
 
 def _signed_power(flow: float, alpha: float) -> float:
@@ -22,7 +22,7 @@ def _signed_power(flow: float, alpha: float) -> float:
 
 def _check_law(main: "Main") -> None:
     for name in ("resistance", "alpha", "beta"):
-        object.__setattr__(main, name, number(getattr(main, name), name, "positive"))
+        object.__setattr__(main, name, number(name, getattr(main, name), "positive"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +48,8 @@ class DiscreteMain:
 
     def __post_init__(self) -> None:
         _check_law(self)
-        lengths = numbers(self.lengths, "lengths", "zero or more")
-        offtakes = numbers(self.offtakes, "offtakes", "zero or more")
+        lengths = numbers("lengths", self.lengths, "zero or more")
+        offtakes = numbers("offtakes", self.offtakes, "zero or more")
         if offtakes.ndim != 1 or not offtakes.size or lengths.shape != (offtakes.size + 1,):
             raise PmleakError("A main needs a list of offtakes, and a list of lengths that is one longer.")
         object.__setattr__(self, "lengths", tuple(lengths.tolist()))
@@ -93,18 +93,15 @@ class ContinuousMain:
     beta: float = 1.0
     method: str = "ode"
 
-    _METHODS: ClassVar = ("ode", "constant-offtake", "small-leakage")
-
     def __post_init__(self) -> None:
         _check_law(self)
-        object.__setattr__(self, "length", number(self.length, "length", "positive"))
-        if self.method not in self._METHODS:
-            raise unknown("method", self.method, self._METHODS)
+        object.__setattr__(self, "length", number("length", self.length, "positive"))
+        one_of("method", self.method, ["ode", "constant-offtake", "small-leakage"])
         if self.method != "ode" and (self.alpha, self.beta) != (2, 1):
             raise PmleakError(f"method={self.method!r} needs alpha=2 and beta=1. Use method='ode'.")
         if self.method == "constant-offtake" and callable(self.offtake):
             raise PmleakError("method='constant-offtake' needs one number for offtake.")
-        numbers([self._demand(x) for x in np.linspace(0, self.length, 50)], "offtake", "zero or more")
+        numbers("offtake", [self._demand(x) for x in np.linspace(0, self.length, 50)], "zero or more")
 
     @property
     def registered(self) -> float:
@@ -126,7 +123,7 @@ class ContinuousMain:
         return head, flow
 
     def _demand(self, x: float) -> float:
-        return self.offtake(x) if callable(self.offtake) else number(self.offtake, "offtake")
+        return self.offtake(x) if callable(self.offtake) else number("offtake", self.offtake)
 
     def _integrate(self, slopes: Any, inlet: list[float]) -> list[float]:
         # Short steps, so that a short stretch of demand is not stepped over

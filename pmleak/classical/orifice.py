@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.constants import g
 
-from pmleak.classical.inputs import by_id, number, numbers
+from pmleak.arguments import number, numbers
+from pmleak.classical.inputs import by_id
 from pmleak.classical.readings import solve_with_outflow
 from pmleak.errors import SolveError
 from pmleak.hydraulics.system import System
@@ -19,14 +20,14 @@ _MOST_ITERATIONS = 1000
 
 def orifice_flow(diameter: ArrayLike, pressure: ArrayLike) -> Floats:
     """The flow in L/s through a round hole, with `diameter` and `pressure` in m. It is never inward."""
-    area = np.pi / 4 * numbers(diameter, "diameter", "zero or more") ** 2
-    return 1000 * area * np.sqrt(2 * g * np.maximum(numbers(pressure, "pressure"), 0))
+    area = np.pi / 4 * numbers("diameter", diameter, "zero or more") ** 2
+    return 1000 * area * np.sqrt(2 * g * np.maximum(numbers("pressure", pressure), 0))
 
 
 def hole_diameter(flow: ArrayLike, pressure: ArrayLike) -> Floats:
     """The diameter in m of the round hole that leaks `flow` L/s at `pressure` m."""
-    through_unit_hole = orifice_flow(1.0, numbers(pressure, "pressure", "positive"))
-    return np.sqrt(numbers(flow, "flow", "zero or more") / through_unit_hole)
+    through_unit_hole = orifice_flow(1.0, numbers("pressure", pressure, "positive"))
+    return np.sqrt(numbers("flow", flow, "zero or more") / through_unit_hole)
 
 
 def iterate_leaks(
@@ -57,11 +58,9 @@ def iterate_leaks(
     xarray.Dataset
         `pressure` in m and `leak` in L/s, with the shape (iteration, junction). The last row is the answer.
     """
-    holes, tolerance = (
-        by_id(diameters, "diameters", "zero or more"),
-        number(tolerance, "tolerance", "positive"),
-    )
-    system = System(net, number(time, "time"), conditions)
+    holes = by_id("diameters", diameters, "zero or more")
+    tolerance = number("tolerance", tolerance, "positive")
+    system = System(net, number("time", time), conditions)
     at = net.index("junction", holes, "diameters")
     outflow, pressures, leaks = np.zeros((1, len(net.junctions))), [], []
     share, previous = 1.0, np.zeros(len(at))

@@ -8,8 +8,8 @@ import numpy as np
 from pmleak.classical.inputs import Noise, noise_levels
 from pmleak.errors import PmleakError
 from pmleak.hydraulics.system import Solution, System
-from pmleak.network.boundary import split_readings
 from pmleak.network.conditions import Conditions
+from pmleak.network.evidence import check_type, evidence
 from pmleak.network.network import Floats, Network
 from pmleak.network.observations import Observations
 
@@ -18,19 +18,11 @@ def prepare_readings(
     net: Network, obs: Observations, conditions: Conditions | None, noise: Noise
 ) -> tuple[Observations, Conditions, Floats]:
     """The readings to explain, the conditions at their times, and each of their sensors' noise."""
-    if not isinstance(net, Network) or not isinstance(obs, Observations):
-        raise PmleakError("Give a Network from read_network and Observations from read_observations.")
+    check_type("net", net, Network)
+    check_type("obs", obs, Observations)
     if (obs.network.nodes, obs.network.links) != (net.nodes, net.links):
         raise PmleakError("The readings were read for another network.")
-    if not isinstance(conditions, Conditions | None):
-        raise PmleakError(f"conditions must be a pmleak.Conditions, not {type(conditions).__name__}.")
-    stated, rest = split_readings(replace(obs, network=net))
-    if not len(rest):
-        raise PmleakError(
-            "The readings only set loading conditions. Add a junction's pressure or a pipe's flow."
-        )
-    if conditions is not None:
-        stated |= conditions.take(np.searchsorted(obs.times, rest.times), len(obs.times))
+    rest, stated, _ = evidence(net, obs, conditions)
     return rest, stated, noise_levels(noise, [kind for kind, _ in rest.sensors], rest.to_grid())
 
 

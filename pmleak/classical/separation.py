@@ -68,12 +68,10 @@ def fit(respond: Response, start: Floats, scale: Floats, lowest: float) -> Float
             return np.full(size, 1e12)  # The search steps back.
 
     tight = {"ftol": 1e-13, "xtol": 1e-11, "gtol": 1e-11, "max_nfev": 100}
-    return (
-        least_squares(
-            residuals, start / scale, lambda x: approx_fprime(x, residuals, 1e-6), (lowest, np.inf), **tight
-        ).x
-        * scale
+    best = least_squares(
+        residuals, start / scale, lambda x: approx_fprime(x, residuals, 1e-6), (lowest, np.inf), **tight
     )
+    return best.x * scale
 
 
 def conclude(respond: Response, starts: list[Floats], scale: Floats, lowest: float) -> Split:
@@ -81,10 +79,8 @@ def conclude(respond: Response, starts: list[Floats], scale: Floats, lowest: flo
     fits = [(x, respond(x)) for x in (fit(respond, start, scale, lowest) for start in starts)]
     fits.sort(key=lambda pair: np.sum(pair[1][:-2] ** 2))
     (m, k), (*residuals, leakage, unregistered) = fits[0]
-    misfit, slopes = (
-        np.sum(np.square(residuals)),
-        approx_fprime(fits[0][0] / scale, lambda x: respond(x * scale), 1e-6),
-    )
+    misfit = np.sum(np.square(residuals))
+    slopes = approx_fprime(fits[0][0] / scale, lambda x: respond(x * scale), 1e-6)
     # A direction that no reading sees gets a huge variance, not an infinite one.
     _, strengths, directions = np.linalg.svd(slopes[:-2], full_matrices=False)
     root = directions.T / np.maximum(strengths, 1e-9)

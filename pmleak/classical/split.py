@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmleak.classical.inputs import Noise, noise_levels, number, numbers
+from pmleak.arguments import number, numbers
+from pmleak.classical.inputs import Noise, noise_levels
 from pmleak.classical.mains import ContinuousMain, DiscreteMain, Main
 from pmleak.classical.readings import prepare_readings
 from pmleak.classical.separation import Response, Split, announce, conclude, fit
@@ -40,8 +41,8 @@ def split_main(
     """
     if not isinstance(main, DiscreteMain | ContinuousMain):
         raise PmleakError(f"main must be a DiscreteMain or a ContinuousMain, not {type(main).__name__}.")
-    inlets, outlets = np.atleast_2d(numbers(inlet, "inlet"), numbers(outlet, "outlet"))
-    loads = numbers(load, "load", "zero or more")
+    inlets, outlets = np.atleast_2d(numbers("inlet", inlet), numbers("outlet", outlet))
+    loads = numbers("load", load, "zero or more")
     if inlets.shape != outlets.shape or inlets.shape[1:] != (2,) or loads.shape not in ((), (len(inlets),)):
         raise PmleakError("inlet and outlet must hold (head, flow), and load a number, for each condition.")
     if (inlets[:, 0] <= 0).any():
@@ -128,7 +129,7 @@ def split_network(
     PmleakWarning
         If the readings cannot separate m from k, or no m and k explain them.
     """
-    beta = number(beta, "beta", "positive")
+    beta = number("beta", beta, "positive")
     obs, conditions, sd = prepare_readings(net, obs, conditions, noise)
     if len(obs) < 2:
         raise PmleakError("obs: m and k need at least two readings, such as the inflow and one head.")

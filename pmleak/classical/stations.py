@@ -10,8 +10,9 @@ from scipy import stats
 from scipy.constants import g
 from scipy.optimize import minimize
 
+from pmleak.arguments import Seed, number
 from pmleak.classical.chance import TRICKLE, RandomLoad, Reliability
-from pmleak.classical.inputs import by_id, number, per_id
+from pmleak.classical.inputs import by_id, per_id
 from pmleak.errors import PmleakError, listing, warn
 from pmleak.hydraulics.laws import LeakLaw
 from pmleak.network.conditions import Conditions
@@ -53,7 +54,7 @@ def share_load(
     time: float = 0,
     conditions: Conditions | None = None,
     draws: int = 10_000,
-    random_seed: int | None = None,
+    random_seed: Seed = None,
 ) -> LoadShare:
     """Choose the stations' heads, and so their shares of the load, for the least expected cost of energy.
 
@@ -79,11 +80,11 @@ def share_load(
         If no heads are found that meet the constraints. The message names those that fail.
     """
     load = RandomLoad(net, required, spread, correlation, leaks, time, conditions, draws, random_seed)
-    floors = by_id(suction, "suction")
+    floors = by_id("suction", suction)
     names, lowest = list(floors), np.array(list(floors.values()))
     at = net.index("source", names, "suction")
-    prices = per_id(price, "price", names, "positive")
-    limits = {} if max_head is None else per_id(max_head, "max_head", names)
+    prices = per_id("price", price, names, "positive")
+    limits = {} if max_head is None else per_id("max_head", max_head, names)
     if unpriced := [name for name in names if name not in prices]:
         raise PmleakError(f"price has no value for {listing(unpriced)}.")
     tariff, highest = np.array([prices[n] for n in names]), np.array([limits.get(n, np.inf) for n in names])
@@ -99,9 +100,8 @@ def share_load(
         pressure, _, flow = load.solve(dict(zip(names, heads, strict=True)))
         above = np.partition(pressure, head_rank, axis=0)[head_rank] - load.required.to_numpy()
         supplied = np.partition(flow[:, at], supply_rank, axis=0)[supply_rank] - 2 * TRICKLE
-        return g / 1000 * flow[:, at].clip(0).mean(axis=0) * (heads - lowest), np.append(
-            above, 100 * supplied / total
-        )
+        power = g / 1000 * flow[:, at].clip(0).mean(axis=0) * (heads - lowest)
+        return power, np.append(above, 100 * supplied / total)
 
     start = np.full(len(names), (net.elevation[load.at] + load.required).max())
     start = np.clip(start - outcome(*start)[1][: len(load.at)].min(), lowest, highest)
@@ -115,9 +115,8 @@ def share_load(
     )
     power, margins = outcome(*best.x)
     if (margins < -1e-5).any():
-        labels = [f"pressure at {name}" for name in load.required.index] + [
-            f"supply from {name}" for name in names
-        ]
+        labels = [f"pressure at {name}" for name in load.required.index]
+        labels += [f"supply from {name}" for name in names]
         raise PmleakError(f"No heads were found that keep the {listing(np.array(labels)[margins < -1e-5])}.")
     if not best.success:
         warn("These heads meet the constraints, but the search stopped before it found the least cost.")
@@ -130,7 +129,7 @@ def share_load(
 
 def _safe_rank(probability: float, name: str, draws: int) -> int:
     """How many draws may fail while the constraint still holds with `_CONFIDENCE`."""
-    probability = number(probability, name, "above 0 and below 1")
+    probability = number(name, probability, "above 0 and below 1")
     if (rank := int(stats.binom.ppf(1 - _CONFIDENCE, draws, 1 - probability)) - 1) < 0:
         needed = np.ceil(np.log(1 - _CONFIDENCE) / np.log(probability))
         raise PmleakError(f"{name}={probability:g} needs draws={needed:.0f} or more.")

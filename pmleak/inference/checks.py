@@ -12,7 +12,8 @@ import xarray as xr
 from pymc.distributions.distribution import support_point
 from scipy.stats import norm
 
-from pmleak.errors import PmleakError, unknown
+from pmleak.arguments import Seed, number, seed_of, whole_number
+from pmleak.errors import PmleakError
 from pmleak.inference import misfit
 from pmleak.inference.draws import (
     UNCOMPILED,
@@ -23,13 +24,11 @@ from pmleak.inference.draws import (
     quietly,
     thinned,
 )
-from pmleak.inference.model import leak_model
+from pmleak.inference.held_out import held_out_flag, predict_from_refit, without_sensor
 from pmleak.inference.rivals import rival_flag, rival_table
 from pmleak.inference.setup import setup_of
 from pmleak.network.network import Floats
 from pmleak.network.observations import Observations
-from pmleak.samplers.arguments import Seed, number_between, seed_of, whole_number
-from pmleak.samplers.sample import sample
 from pmleak.samplers.trace import attach_data
 
 
@@ -112,10 +111,10 @@ def check_fit(
     -------
     FitCheck
     """
-    prob, seed = number_between("prob", prob, 0, 1), seed_of(random_seed)
+    prob, seed = number("prob", prob, "above 0 and below 1"), seed_of(random_seed)
     idata = thinned(model, idata, whole_number("draws", draws, least=100))
     y, obs = _readings_of(model, obs)
-    others = None if hold_out is None else _without(model, hold_out)
+    others = None if hold_out is None else without_sensor(model, hold_out)
     add_log_likelihood(model, idata)
     attach_data(idata, model)
 
@@ -156,10 +155,9 @@ def check_fit(
         flags += rival_flag(rivals, flow, m)
     if others is not None:
         own = readings["sensor"].to_numpy() == hold_out
-        refit = thinned(others, sample(others, random_seed=seed, progressbar=False), draws)
-        predicted = _predict_from(model, others, refit, seed)[:, own]
+        predicted = predict_from_refit(model, others, draws, seed)[:, own]
         held_out = _bands(obs.select(own), predicted, prob)
-        flags += _held_out_flag(obs.select(own), predicted)
+        flags += held_out_flag(obs.select(own), predicted)
     notes = _notes(elpd, failed=1 - len(solved) / (draws // 2))
     return FitCheck(tuple(flags), tuple(notes), readings, sensors, rivals, held_out, prob, elpd, idata)
 
@@ -205,36 +203,3 @@ def _notes(elpd: Any, failed: float) -> Iterator[str]:
         yield f"LOO and LOO-PIT are rough for {count} of the readings, on which the fit leans heavily."
     if failed > 0.01:
         yield f"The network has no solution for {failed:.0%} of the prior's draws, which are left out."
-
-
-def _without(model: pm.Model, sensor: str) -> pm.Model:
-    """The same model, without one sensor's readings."""
-    setup = setup_of(model)
-    if sensor not in setup.obs.labels:
-        raise unknown("sensor in hold_out", sensor, setup.obs.labels)
-    if len(setup.obs.labels) == 1:
-        raise PmleakError(f"hold_out: {sensor} is the only sensor that is fitted.")
-    arguments = dict(setup.arguments)
-    obs, conditions = arguments["obs"], arguments["conditions"]
-    arguments["obs"] = others = obs.select(obs.sensor != obs.labels.index(sensor))
-    if conditions is not None:
-        arguments["conditions"] = conditions.take(np.searchsorted(obs.times, others.times), len(obs.times))
-    return leak_model(**arguments)
-
-
-def _predict_from(model: pm.Model, others: pm.Model, refit: xr.DataTree, seed: int) -> Floats:
-    """Draw every reading from the fit to the other sensors, and what that fit lacks from the prior."""
-    shared = [rv.name for rv in others.free_RVs if not rv.name.startswith("model_error_latent")]
-    drawn = evaluate(model, {"y": model["y"]}, refit["posterior"].to_dataset()[shared], seed)["y"]
-    drawn = drawn.reshape(-1, drawn.shape[-1])
-    return drawn[np.isfinite(drawn).all(axis=1)]
-
-
-def _held_out_flag(obs: Observations, predicted: Floats) -> Iterator[str]:
-    means, seen = predicted.mean(axis=1), obs.values.mean()
-    if min(np.mean(means <= seen), np.mean(means >= seen)) < misfit.LEVEL / 2:
-        yield (
-            f"Fitted without {obs.labels[0]}, the model misses its readings by "
-            f"{abs(seen - np.median(means)):.2g} {misfit.UNIT_OF[obs.kind[0]]} on average. The sensor may be "
-            "biased, or be the only one to feel a leak."
-        )

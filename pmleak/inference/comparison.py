@@ -8,7 +8,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pmleak.errors import PmleakError, listing, unknown
+from pmleak.arguments import one_of
+from pmleak.errors import PmleakError, listing
 from pmleak.inference.draws import UNCOMPILED, add_log_likelihood, observed_variable, quietly, thinned
 
 _DRAWS = 4000
@@ -83,8 +84,7 @@ def prior_sensitivity(
         derived = [name for name in ("k", "leaked") if name in posterior and name not in free]
         var_names = derived + free
     for name in [var_names] if isinstance(var_names, str) else var_names:
-        if name not in posterior:
-            raise unknown("variable in var_names", name, map(str, posterior.data_vars))
+        one_of("variable in var_names", name, map(str, posterior.data_vars))
     pm.compute_log_likelihood(idata, model=model, progressbar=False, compile_kwargs=dict(UNCOMPILED))
     pm.stats.compute_log_prior(idata, model=model, progressbar=False, compile_kwargs=dict(UNCOMPILED))
     with quietly():

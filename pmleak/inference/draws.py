@@ -16,8 +16,9 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import clone_replace
 from scipy.stats import norm
 
+from pmleak.arguments import whole_number
 from pmleak.errors import PmleakError, listing
-from pmleak.samplers.arguments import check_model, whole_number
+from pmleak.samplers.arguments import check_model
 
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 

@@ -2,25 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmleak.errors import PmleakError, listing, unknown
-from pmleak.inference.distributions import ExponentialPower, RoundedNormal, UnknownScale
-from pmleak.inference.misfit import UNIT_OF
+from pmleak.arguments import number, one_of
+from pmleak.errors import PmleakError, listing
+from pmleak.inference.noise import ExponentialPower, RoundedNormal, UnknownScale
 from pmleak.inference.priors import create_prior, fixed_value, is_fixed
+from pmleak.inference.scales import NOISE_SPREAD
 from pmleak.inference.transforms import guide_sampler
 from pmleak.network.network import Floats
-from pmleak.network.observations import KINDS, Observations
+from pmleak.network.observations import KINDS, UNIT_OF, Observations
 
 # Each likelihood, and the name of its shape parameter.
 SHAPE_OF = {"normal": None, "student-t": "nu", "exponential-power": "gamma", "integrated": "gamma"}
-# The default prior of a sigma is log-normal with this spread: 95% of it within a factor of 19 of its median.
-NOISE_SPREAD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +83,7 @@ class Likelihood:
 
 def read_likelihood(obs: Observations, family: str, resolution: Any) -> Likelihood:
     """Interpret the `likelihood` and `resolution` arguments of `leak_model`."""
-    if not isinstance(family, str) or family not in SHAPE_OF:
-        raise unknown("likelihood", family, SHAPE_OF)
+    one_of("likelihood", family, SHAPE_OF)
     kinds, counts = np.unique(obs.kind, return_counts=True)
     if family == "integrated" and (counts < 3).any():
         raise PmleakError(
@@ -110,9 +107,6 @@ def _steps(obs: Observations, resolution: Any) -> Floats:
             )
         resolution = dict.fromkeys(KINDS, resolution)
     for kind, value in resolution.items():
-        if kind not in KINDS:
-            raise unknown("kind in resolution", kind, KINDS)
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-            raise PmleakError(f"resolution must be a number that is not negative, not {value!r}.")
-        step[obs.kind == kind] = value
+        one_of("kind in resolution", kind, KINDS)
+        step[obs.kind == kind] = number("resolution", value, "zero or more")
     return step

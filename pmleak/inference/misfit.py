@@ -9,11 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from pmleak.network.network import Floats
-from pmleak.network.observations import Observations
+from pmleak.network.observations import UNIT_OF, Observations
 
 # The chance that each of the five kinds of test flags a right model.
 LEVEL = 0.008
-UNIT_OF = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "demand": "L/s", "velocity": "m/s"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmleak.errors import PmleakError, unknown
+from pmleak.arguments import one_of
+from pmleak.errors import PmleakError
 from pmleak.hydraulics.system import System
 from pmleak.inference.candidates import Candidates, read_candidates
 from pmleak.inference.likelihoods import read_likelihood
+from pmleak.inference.model_error.latent import add_model_error
 from pmleak.inference.pilot import pilot_fit
 from pmleak.inference.priors import checked_priors, create_prior, fixed_value, is_fixed
 from pmleak.inference.scales import network_scales
@@ -82,9 +84,9 @@ def leak_model(
     """
     arguments = dict(locals())
     obs, conditions = evidence_and_conditions(net, obs, conditions, extended)
-    if leaks not in STRUCTURES:
-        raise unknown("leaks structure", leaks, STRUCTURES)
+    one_of("leaks structure", leaks, STRUCTURES)
     sites = read_candidates(net, candidates)
+    arguments["candidates"] = sites.labels  # An iterator could not be read again.
     noise = read_likelihood(obs, likelihood, resolution)
     priors = _with_beta(checked_priors(priors, ["k", "m", "beta", *noise.prior_names]), beta, net)
     fixed = {
@@ -110,8 +112,6 @@ def leak_model(
 
         mu, sigma = obs.predict(state), noise.create_sigma(priors, scales.noise, pilot.sigma)
         if model_error is not None and model_error is not False:
-            from pmleak.inference.model_error_latent import add_model_error
-
             each = None if sigma is None else pt.broadcast_to(sigma, (len(obs),))
             mu = add_model_error(model_error, net=net, obs=obs, conditions=conditions, mu=mu, sigma=each)
         noise.observe(mu, sigma, priors)
@@ -138,8 +138,7 @@ def _further_inputs(inputs: Any) -> dict[str, Any]:
             f"inputs must be, or return, a mapping of solve's arguments, not {type(given).__name__}."
         )
     for name in given:
-        if name not in _INPUTS:
-            raise unknown("name in inputs", name, _INPUTS)
+        one_of("name in inputs", name, _INPUTS)
     laws = given.get("leaks") or []
     return {**given, "leaks": laws if isinstance(laws, list | tuple) else [laws]}
 

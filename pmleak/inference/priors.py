@@ -14,6 +14,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pmleak.arguments import one_of
 from pmleak.errors import PmleakError, unknown
 
 _FORMS = "a number, a .dist(), a function (name, dims) -> variable, or an object with create_variable(name)"
@@ -31,8 +32,7 @@ def checked_priors(priors: Mapping[str, Any] | None, valid: list[str]) -> dict[s
             f"priors must map names to priors, as in {{'m': 1.0}}, not {type(priors).__name__}."
         )
     for name in priors or ():
-        if name not in valid:
-            raise unknown("prior", name, valid)
+        one_of("prior", name, valid)
     return dict(priors or {})
 
 

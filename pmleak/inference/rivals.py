@@ -44,6 +44,7 @@ def rival_flag(rivals: pd.DataFrame, flow: Floats, m: Floats) -> Iterator[str]:
     yield (
         "The readings do not settle which candidates leak, so do not act on one candidate's mean or interval. "
         f"Each of these may be dry or may leak: {listing(places)}. "
-        + "A change in m can stand in for leakage here, so give m a narrower prior if you can. " * bool(trades)
+        + "A change in m can stand in for leakage here, so give m a narrower prior if you can. "
+        * bool(trades)
         + "More sensors, or readings at other loads, would help."
     )

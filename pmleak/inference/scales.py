@@ -11,6 +11,8 @@ from pmleak.network.network import Floats
 from pmleak.network.observations import KINDS
 
 M_SPREAD = 0.15  # Prior standard deviation of log m
+# The default prior of a sigma is log-normal with this spread: 95% of it within a factor of 19 of its median.
+NOISE_SPREAD = 1.5
 _LEAST_PRESSURE = 1.0
 
 

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from pmleak.errors import PmleakError, SolveError, listing, warn
 from pmleak.hydraulics.tables import as_times
 from pmleak.inference.draws import evaluate, thinned
-from pmleak.inference.setup import Setup, overridden, setup_of
+from pmleak.inference.setup import Setup, setup_of
 from pmleak.network.conditions import Conditions
+from pmleak.network.evidence import check_type
 from pmleak.network.network import Floats
 from pmleak.tensor.solve import solve
 
@@ -59,14 +60,13 @@ def predict(
     """
     setup = setup_of(model)
     posterior = thinned(model, idata, draws)["posterior"].to_dataset()
-    if not isinstance(conditions, Conditions | None):
-        raise PmleakError(f"conditions must be a pmleak.Conditions, not {type(conditions).__name__}.")
+    check_type("conditions", conditions, Conditions)
     change, seconds = conditions or Conditions(), setup.obs.times if times is None else as_times(times)
     _refuse_overlap(setup, change)
     usual = _usual_conditions(setup, seconds)
     before, after = (
         solve(setup.net, seconds, conditions=stated, on_failure="reject", **setup.hydraulics)
-        for stated in (usual, overridden(usual, change))
+        for stated in (usual, usual | change)
     )
     leaked_before, leaked = ((s.leak + s.background).sum(axis=1).mean() for s in (before, after))
     outputs = leaked, leaked_before, leaked_before - leaked, after.pressure, after.flow

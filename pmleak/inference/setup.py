@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pmleak.errors import PmleakError, listing
+from pmleak.errors import PmleakError
 from pmleak.inference.candidates import Candidates
 from pmleak.network.boundary import split_readings
 from pmleak.network.conditions import Conditions
+from pmleak.network.evidence import evidence
 from pmleak.network.network import Floats, Network
 from pmleak.network.observations import Observations
 
@@ -39,34 +40,7 @@ def evidence_and_conditions(
     net: Network, obs: Observations, conditions: Conditions | None, extended: bool
 ) -> tuple[Observations, Conditions]:
     """The readings that a model must explain, and the conditions at their times."""
-    if not isinstance(net, Network):
-        raise PmleakError(f"net must be a Network from read_network, not {type(net).__name__}.")
-    if not isinstance(obs, Observations):
-        raise PmleakError(f"obs must be Observations from read_observations, not {type(obs).__name__}.")
-    if not isinstance(conditions, Conditions | None):
-        raise PmleakError(f"conditions must be a pmleak.Conditions, not {type(conditions).__name__}.")
-    obs = replace(obs, network=net)  # They may have been read against another version of the network.
-    measured, rest = _split_keeping_tanks(obs) if extended else split_readings(obs)
-    if not len(rest):
-        raise PmleakError(
-            f"obs: no reading is left to fit. Tank levels, source heads, metered demands and pump flows "
-            f"({listing(obs.labels)}) only set the conditions. Add a pressure or a pipe flow, or pass "
-            "extended=True to fit tank levels."
-        )
-    if conditions is None:
-        return rest, measured
-    stated = conditions.take(np.searchsorted(obs.times, rest.times), len(obs.times))
-    return rest, overridden(measured, stated)
-
-
-def overridden(conditions: Conditions, by: Conditions) -> Conditions:
-    """``conditions | by``, where a tank's level in `by` also replaces its head, and the other way round."""
-    sources = {*map(str, by.source_head), *map(str, by.tank_level)}
-    kept: dict[str, Any] = {
-        name: {key: value for key, value in getattr(conditions, name).items() if key not in sources}
-        for name in ("source_head", "tank_level")
-    }
-    return replace(conditions, **kept) | by
+    return evidence(net, obs, conditions, split=_split_keeping_tanks if extended else split_readings)[:2]
 
 
 def _split_keeping_tanks(obs: Observations) -> tuple[Conditions, Observations]:

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from pmleak.errors import PmleakError
 from pmleak.network.network import Floats
 
+_HEADS = ["source_head", "tank_level"]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Conditions:
@@ -54,7 +56,16 @@ class Conditions:
     def __or__(self, other: Conditions | None) -> Conditions:
         if other is None:
             return self
-        return Conditions(**{name: {**getattr(self, name), **getattr(other, name)} for name in self.names()})
+        if not isinstance(other, Conditions):
+            return NotImplemented
+        joined = {}
+        for name in self.names():
+            # A tank's level and its head say the same thing, so either replaces the other.
+            alike = _HEADS if name in _HEADS else [name]
+            replaced = {str(key) for own in alike for key, _ in getattr(other, own).items()}
+            kept = {key: value for key, value in getattr(self, name).items() if str(key) not in replaced}
+            joined[name] = {**kept, **getattr(other, name)}
+        return Conditions(**joined)
 
     @classmethod
     def names(cls) -> list[str]:

@@ -135,6 +135,11 @@ class Network:
     def pipes(self) -> tuple[str, ...]:
         return self.links_of("pipe", "cv")
 
+    @property
+    def flow_per_velocity(self) -> Floats:
+        """The flow in L/s of each link at 1 m/s."""
+        return 1000 * np.pi / 4 * self.diameter**2
+
     def links_of(self, *kinds: str) -> tuple[str, ...]:
         """IDs of the links of these kinds."""
         return tuple(link for link, kind in zip(self.links, self.link_kind, strict=True) if kind in kinds)

@@ -23,6 +23,7 @@ KINDS = {
     "velocity": "link",
     "demand": "junction",
 }
+UNIT_OF = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "demand": "L/s", "velocity": "m/s"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,8 +132,9 @@ class Observations:
             parts.append(pick("head", wanted) - above_ground * net.elevation[position * above_ground])
         parts += [pick(field, kind == field) for field in ("flow", "demand") if field in kind]
         if (wanted := kind == "velocity").any():
-            area = np.where(wanted, np.pi / 4 * net.diameter[position * wanted] ** 2, 1.0)
-            parts.append(abs(pick("flow", wanted)) / (1000 * area))
+            per_flow = np.zeros(len(self))
+            per_flow[wanted] = 1 / net.flow_per_velocity[position[wanted]]
+            parts.append(abs(pick("flow", wanted)) * per_flow)
         return sum(parts[1:], parts[0]) if parts else np.empty(0)
 
     def _rows_in(self, solved: Floats) -> Ints:

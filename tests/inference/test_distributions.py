@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import integrate, stats
 
-from pmleak.inference.distributions import ExponentialPower, LogGamma, RoundedNormal, Started, UnknownScale
+from pmleak.inference.distributions import LogGamma, Started
+from pmleak.inference.noise import ExponentialPower, RoundedNormal, UnknownScale
 from pmleak.inference.transforms import SoftBounds, SoftLog
 
 PYTHON = {"mode": "FAST_COMPILE"}

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from pmleak.arguments import number
 from pmleak.inference.location.additions import DETECTED, additions, gaps, whitened_tangents
 from pmleak.inference.location.design_wording import findings
-from pmleak.inference.location.leak_prior import check_positive
 from pmleak.inference.location.linearise import State, linearise
 from pmleak.inference.location.problem import Problem
 from pmleak.inference.location.progress import Reporter, reporter
 from pmleak.inference.location.request import Request
 from pmleak.inference.location.scales import cholesky, whiten
 from pmleak.inference.location.wording import figure
-from pmleak.inference.model_error import ModelError
-from pmleak.inference.model_error_terms import typical_demand
+from pmleak.inference.model_error.sizes import ModelError
+from pmleak.inference.model_error.terms import typical_demand
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats, Network
 from pmleak.network.observations import Observations
@@ -97,7 +97,7 @@ def check_sensors(
     net, obs, candidates, beta, model_error, noise, conditions, progress
         As for `locate`.
     """
-    flow = None if flow is None else check_positive("flow", flow)
+    flow = None if flow is None else number("flow", flow, "positive")
     request = Request(
         net=net, obs=obs, candidates=candidates, beta=beta, model_error=model_error, noise=noise,
         conditions=conditions,

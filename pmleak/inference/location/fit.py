@@ -17,7 +17,7 @@ from pmleak.inference.location.problem import Problem
 from pmleak.inference.location.scales import Covariance, Scales, cholesky, fit_scales, log_density
 from pmleak.inference.location.search import Hypotheses, Search
 from pmleak.inference.location.signatures import Signatures
-from pmleak.inference.model_error_terms import expected_errors
+from pmleak.inference.model_error.terms import expected_errors
 from pmleak.network.network import Floats, Ints
 
 _MOST_ROUNDS, _SETTLED = 7, 0.5  # Rounds end when the log evidence moves by less than this

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from pmleak.arguments import one_of
 from pmleak.errors import PmleakError, listing, unknown
 from pmleak.network.network import Floats
 
@@ -48,24 +48,6 @@ class LeakPrior:
         return float(np.log(self.counts[count] / products[-1]))
 
 
-def check_counts(max_leaks: Any, expected_leaks: Any) -> None:
-    """Refuse a number of leaks that makes no sense."""
-    if (
-        isinstance(max_leaks, bool)
-        or not isinstance(max_leaks, Integral)
-        or not 1 <= int(max_leaks) <= MAX_LEAKS
-    ):
-        raise PmleakError(f"max_leaks must be a whole number from 1 to {MAX_LEAKS}, not {max_leaks!r}.")
-    check_positive("expected_leaks", expected_leaks)
-
-
-def check_positive(argument: str, value: Any) -> float:
-    """The value as a float, if it is a finite number above zero."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise PmleakError(f"{argument} must be a number above zero, not {value!r}.")
-    return float(value)
-
-
 def typical_size(total_demand: float, junctions: int) -> float:
     """Midway, on a log scale, between one junction's demand and the whole network's."""
     return total_demand / np.sqrt(junctions)
@@ -96,8 +78,7 @@ def candidate_weights(weights: Any, lengths: pd.Series, known: tuple[str, ...]) 
     if weights is None:
         return np.ones(len(lengths))
     if isinstance(weights, str):
-        if weights != "length":
-            raise unknown("weights", weights, ["length"])
+        one_of("weights", weights, ["length"])
         weights = lengths
     if isinstance(weights, Mapping | pd.Series):
         by_id = {str(name): value for name, value in weights.items()}

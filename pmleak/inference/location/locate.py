@@ -1,7 +1,6 @@
 """Where is the leak, among all junctions or pipes?"""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,20 @@ import pandas as pd
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from pmleak.errors import PmleakError
+from pmleak.arguments import Seed, seed_of
 from pmleak.inference.location import summary, wording
 from pmleak.inference.location.fit import Explanation, explain, scale_values
 from pmleak.inference.location.linearise import solve_everywhere
-from pmleak.inference.location.problem import NOISE_UNITS, Problem
+from pmleak.inference.location.problem import Problem
 from pmleak.inference.location.progress import Reporter, reporter
 from pmleak.inference.location.request import Request
 from pmleak.inference.location.result import Location
 from pmleak.inference.location.scales import cholesky, whiten
 from pmleak.inference.location.shortlist import reduce
-from pmleak.inference.model_error import IN_METRES, ModelError
+from pmleak.inference.model_error.sizes import IN_METRES, ModelError
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Network
-from pmleak.network.observations import Observations
+from pmleak.network.observations import UNIT_OF, Observations
 
 
 def locate(
@@ -40,7 +39,7 @@ def locate(
     noise: Mapping[str, float] | None = None,
     conditions: Conditions | None = None,
     progress: bool | Reporter | None = None,
-    random_seed: int | None = None,
+    random_seed: Seed = None,
 ) -> Location:
     """Weigh no leak, one leak and several, at every candidate, allowing for errors in the network file.
 
@@ -75,23 +74,19 @@ def locate(
         With one value, or one for each of `obs.times`.
     progress : bool or callable, optional
         By default a bar is shown on a terminal. A callable gets the current task and the share done.
-    random_seed : int, optional
+    random_seed : int or numpy.random.Generator, optional
         For the sampling of sets of several leaks, of sizes, and of the draws.
 
     Returns
     -------
     Location
     """
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        random_seed = int(np.random.default_rng(random_seed).integers(2**31))
-    if not isinstance(random_seed, Integral) or random_seed < 0:
-        raise PmleakError(f"random_seed must be a whole number, zero or more, not {random_seed!r}.")
     request = Request(
         net=net, obs=obs, baseline=baseline, candidates=candidates, beta=beta, max_leaks=max_leaks,
         expected_leaks=expected_leaks, weights=weights, size=size, model_error=model_error, noise=noise,
         conditions=conditions,
     )  # fmt: skip
-    return run(request, int(random_seed), progress)
+    return run(request, seed_of(random_seed), progress)
 
 
 def run(request: Request, random_seed: int, progress: bool | Reporter | None) -> Location:
@@ -139,7 +134,7 @@ def run(request: Request, random_seed: int, progress: bool | Reporter | None) ->
 def _scale_table(problem: Problem, explanation: Explanation) -> pd.DataFrame:
     table = pd.DataFrame(problem.scale_priors, ["prior", "spread"]).T.rename_axis("source")
     table["estimate"] = pd.Series(scale_values(problem, explanation.fit))
-    units = dict.fromkeys(IN_METRES, "m") | {f"sigma_{kind}": unit for kind, unit in NOISE_UNITS.items()}
+    units = dict.fromkeys(IN_METRES, "m") | {f"sigma_{kind}": unit for kind, unit in UNIT_OF.items()}
     table["unit"] = [units.get(name, "share") for name in table.index]
     return table.drop(columns="spread")
 
@@ -162,7 +157,7 @@ def _residual_table(problem: Problem, explanation: Explanation) -> pd.DataFrame:
         name: pd.DataFrame((cells.grid - cells.read(solution))[searched], columns=labels).mean()
         for name, solution in solutions.items()
     }
-    table = pd.DataFrame(means).assign(unit=[NOISE_UNITS[kind] for kind in cells.kind])
+    table = pd.DataFrame(means).assign(unit=[UNIT_OF[kind] for kind in cells.kind])
     return table[periods.tank_area == 0].dropna(subset="without_leak")
 
 

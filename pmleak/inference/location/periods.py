@@ -1,7 +1,6 @@
 """The readings of a search, with any baseline, reduced to a few groups of hydraulically similar snapshots."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,9 @@ from pmleak.errors import PmleakError
 from pmleak.hydraulics.system import System
 from pmleak.inference.location.grouping import group_snapshots
 from pmleak.inference.location.storage import storage_flows
-from pmleak.inference.model_error_cells import Cells
-from pmleak.network.boundary import split_readings
+from pmleak.inference.model_error.cells import Cells
 from pmleak.network.conditions import Conditions
+from pmleak.network.evidence import evidence
 from pmleak.network.network import Floats, Ints, Network
 from pmleak.network.observations import Observations
 
@@ -39,23 +38,6 @@ class Periods:
         return self.system.take(np.tile(self.typical, repeats))
 
 
-def check_inputs(net: Any, obs: Any, baseline: Any, conditions: Any) -> None:
-    """Refuse arguments of the wrong type, or that do not go together."""
-    for argument, value, wanted, origin in (
-        ("net", net, Network, "read_network"),
-        ("obs", obs, Observations, "read_observations"),
-        ("baseline", baseline, Observations | None, "read_observations"),
-        ("conditions", conditions, Conditions | None, "pmleak.Conditions"),
-    ):
-        if not isinstance(value, wanted):
-            raise PmleakError(f"{argument} must come from {origin}, but it is a {type(value).__name__}.")
-    if baseline is not None and not is_steady(conditions):
-        raise PmleakError(
-            "conditions: with baseline=, each value must be one number, which holds in both periods. "
-            "Give heads, levels and demands that change as readings."
-        )
-
-
 def is_steady(conditions: Conditions | None) -> bool:
     """Whether every value is one number for all times."""
     stated = vars(conditions or Conditions()).values()
@@ -70,24 +52,29 @@ def gather(
     most_groups: int = MOST_GROUPS,
 ) -> Periods:
     """Split off the readings that are boundary conditions, and group the snapshots of the others."""
-    parts = [_split(net, obs, conditions, "obs")]
+    parts = [evidence(net, obs, conditions)]
     if baseline is not None:
-        parts.insert(0, _split(net, baseline, conditions, "baseline"))
-        if not set(parts[0].rest.sensors) & set(parts[1].rest.sensors):
+        if not is_steady(conditions):
+            raise PmleakError(
+                "conditions: with baseline=, each value must be one number, which holds in both periods. "
+                "Give heads, levels and demands that change as readings."
+            )
+        parts.insert(0, evidence(net, baseline, conditions, name="baseline"))
+        if not set(parts[0].obs.sensors) & set(parts[1].obs.sensors):
             raise PmleakError("baseline has no pressure or flow sensor in common with obs.")
-    times = np.concatenate([part.rest.times for part in parts])
-    sensors = sorted({sensor for part in parts for sensor in part.rest.sensors})
+    times = np.concatenate([part.obs.times for part in parts])
+    sensors = sorted({sensor for part in parts for sensor in part.obs.sensors})
     _check_size(net, len(sensors), len(times))
-    stated = join_conditions([(part.stated, len(part.rest.times)) for part in parts])
+    stated = join_conditions([(part.conditions, len(part.obs.times)) for part in parts])
     system = System(net, times, stated)
     system.review(system.solve())
 
-    first, clock = len(times) - len(parts[-1].rest.times), times.copy()
+    first, clock = len(times) - len(parts[-1].obs.times), times.copy()
     if first and times[first - 1] >= times[first]:
         clock[:first] -= times[first - 1] - times[first] + _LONG_AGO
-    tables = [pd.DataFrame(part.rest.to_grid(), columns=list(part.rest.labels)) for part in parts]
+    tables = [pd.DataFrame(part.obs.to_grid(), columns=list(part.obs.labels)) for part in parts]
     grid = pd.concat(tables, ignore_index=True)[[f"{kind}:{element}" for kind, element in sensors]]
-    measured = join_conditions([(part.measured, len(part.rest.times)) for part in parts])
+    measured = join_conditions([(part.measured, len(part.obs.times)) for part in parts])
     implied, areas = storage_flows(system, measured, clock)
     unmetered = [link for link in implied if f"flow:{link}" not in grid]
     tank_area = np.r_[np.zeros(len(sensors)), [areas[link] for link in unmetered]]
@@ -107,23 +94,6 @@ def _check_size(net: Network, sensors: int, times: int) -> None:
             f"network, {MAX_FLOWS // len(net.links):,}. Read the log with average= or between=, or cut "
             "out a district."
         )
-
-
-class _Part(NamedTuple):
-    measured: Conditions
-    stated: Conditions  # Those, and the user's
-    rest: Observations
-
-
-def _split(net: Network, obs: Observations, conditions: Conditions | None, argument: str) -> _Part:
-    measured, rest = split_readings(replace(obs, network=net))
-    if not len(rest):
-        raise PmleakError(
-            f"{argument} has no pressure at a junction and no flow in a pipe or valve. Tank levels, "
-            "source heads, demands and pump flows only set the loading conditions."
-        )
-    own = conditions and conditions.take(np.searchsorted(obs.times, rest.times), len(obs.times))
-    return _Part(measured, measured | own, rest)
 
 
 def join_conditions(parts: list[tuple[Conditions, int]]) -> Conditions:

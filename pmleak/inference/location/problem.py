@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmleak.errors import PmleakError, unknown
+from pmleak.arguments import number, one_of
+from pmleak.errors import PmleakError
 from pmleak.hydraulics.system import System
-from pmleak.inference.location.leak_prior import check_positive
 from pmleak.inference.location.periods import Periods
 from pmleak.inference.location.scales import Covariance
 from pmleak.inference.location.sites import Sites
-from pmleak.inference.model_error import ModelError, scale_priors
-from pmleak.inference.model_error_cells import Cells
-from pmleak.inference.model_error_terms import Term, covariances, error_terms
+from pmleak.inference.model_error.cells import Cells
+from pmleak.inference.model_error.sizes import ModelError, scale_priors
+from pmleak.inference.model_error.terms import Term, covariances, error_terms
+from pmleak.inference.scales import NOISE_SPREAD
 from pmleak.network.network import Floats
+from pmleak.network.observations import UNIT_OF
 
-NOISE_UNITS = {"pressure": "m", "head": "m", "level": "m", "flow": "L/s", "velocity": "m/s"}
 # Larger errors than these would not act linearly. What is left goes to the sensors' own errors.
 _CEILINGS = {
     "m": 0.15,
@@ -30,7 +31,6 @@ _CEILINGS = {
     "background": 0.2,
     "small_leaks": 0.15,
 }
-_NOISE_SPREAD = 1.5
 _SECOND_ORDER = 0.1  # As a share of the first-order effect of roughness
 _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01)
 _BATCH_FLOWS = 200_000  # Snapshots times links in one batch of hypotheses
@@ -99,12 +99,12 @@ class Problem:
         usual = {"level": 0.01} if self.periods.tank_area.any() else {}
         for kind, own in self._logged.items():
             reading = np.nanmean(np.abs(self.cells.grid[:, own]))
-            usual[kind] = 0.05 if NOISE_UNITS[kind] == "m" else max(0.005 * reading, 1e-3)
+            usual[kind] = 0.05 if UNIT_OF[kind] == "m" else max(0.005 * reading, 1e-3)
         for kind, size in usual.items():
-            priors[f"sigma_{kind}"] = (self.noise[kind], 0.0) if kind in self.noise else (size, _NOISE_SPREAD)
+            priors[f"sigma_{kind}"] = (self.noise[kind], 0.0) if kind in self.noise else (size, NOISE_SPREAD)
         if "level" in usual:
             # Flows change between readings, so even an exact file leaves the balance of a tank a little out.
-            priors["storage"] = (0.02, _NOISE_SPREAD)
+            priors["storage"] = (0.02, NOISE_SPREAD)
         return priors
 
     @cached_property
@@ -190,6 +190,6 @@ def read_noise(noise: Any) -> dict[str, float]:
         raise PmleakError(
             f"noise must map kinds of reading to numbers, as in {{'pressure': 0.1}}, not {noise!r}."
         )
-    for kind in noise.keys() - NOISE_UNITS.keys():
-        raise PmleakError(f"noise: {unknown('kind', kind, NOISE_UNITS)}")
-    return {kind: check_positive(f"noise[{kind!r}]", value) for kind, value in noise.items()}
+    for kind in noise:
+        one_of("kind in noise", kind, (name for name in UNIT_OF if name != "demand"))
+    return {kind: number(f"noise[{kind!r}]", value, "positive") for kind, value in noise.items()}

@@ -6,21 +6,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pmleak.arguments import number, whole_number
 from pmleak.errors import PmleakError
 from pmleak.inference.location.leak_prior import (
+    MAX_LEAKS,
     LeakPrior,
     candidate_weights,
-    check_counts,
-    check_positive,
     size_distribution,
     typical_size,
 )
-from pmleak.inference.location.periods import MOST_GROUPS, check_inputs, gather, is_steady, join_conditions
+from pmleak.inference.location.periods import MOST_GROUPS, gather, is_steady, join_conditions
 from pmleak.inference.location.problem import Problem, read_noise
 from pmleak.inference.location.sites import read_sites
-from pmleak.inference.model_error import as_model_error
-from pmleak.inference.model_error_terms import typical_demand
+from pmleak.inference.model_error.sizes import as_model_error
+from pmleak.inference.model_error.terms import typical_demand
 from pmleak.network.conditions import Conditions
+from pmleak.network.evidence import check_type
 from pmleak.network.network import Network
 from pmleak.network.observations import Observations
 
@@ -45,14 +46,12 @@ class Request:
     def prepare(self, most_groups: int = MOST_GROUPS) -> tuple[Problem, LeakPrior, pd.Index]:
         """The problem and the prior for the candidates that can leak, and every ID that was asked for."""
         net = self.net
-        check_inputs(net, self.obs, self.baseline, self.conditions)
-        check_counts(self.max_leaks, self.expected_leaks)
-        beta = net.emitter_exponent if self.beta is None else check_positive("beta", self.beta)
-        sites, error, noise = (
-            read_sites(net, self.candidates, beta),
-            as_model_error(self.model_error),
-            read_noise(self.noise),
-        )
+        check_type("net", net, Network)
+        whole_number("max_leaks", self.max_leaks, most=MAX_LEAKS)
+        number("expected_leaks", self.expected_leaks, "positive")
+        beta = net.emitter_exponent if self.beta is None else number("beta", self.beta, "positive")
+        sites = read_sites(net, self.candidates, beta)
+        error, noise = as_model_error(self.model_error), read_noise(self.noise)
         weights = candidate_weights(
             self.weights, sites.lengths(), net.pipes if sites.pipes else net.junctions
         )
@@ -71,7 +70,8 @@ class Request:
     def with_readings(self, new: Observations, conditions: Conditions | None) -> Self:
         """The same request on the earlier readings and the new ones together."""
         old = self.obs
-        check_inputs(self.net, new, None, conditions)
+        check_type("obs", new, Observations)
+        check_type("conditions", conditions, Conditions)
         if old.start is not None and new.start is not None:
             new = replace(new, time=new.time + (new.start - old.start).total_seconds())
         frame = pd.concat([old.to_frame(), new.to_frame()]).drop_duplicates()

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
-from pmleak.errors import PmleakError
+from pmleak.arguments import number
 from pmleak.inference.location import wording
 from pmleak.inference.location.progress import Reporter
 from pmleak.inference.location.request import Request
@@ -111,8 +110,7 @@ class Location:
 
     def search_area(self, probability: float = 0.9) -> list[str]:
         """The fewest candidates that hold the largest leak with this probability, if there is one."""
-        if not isinstance(probability, Real) or not 0 < float(probability) <= 1:
-            raise PmleakError(f"probability must be above 0 and at most 1, not {probability!r}.")
+        probability = number("probability", probability, "above 0 and at most 1")
         return smallest_area(self.table["p_main"], probability)
 
     def update(

@@ -11,7 +11,7 @@ import numpy as np
 from pmleak.inference.location.fit import Explanation
 from pmleak.inference.location.linearise import solve_typical
 from pmleak.inference.location.problem import Problem
-from pmleak.inference.model_error import KnownError
+from pmleak.inference.model_error.sizes import KnownError
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats
 from pmleak.network.observations import Observations

@@ -12,9 +12,9 @@ from pytensor.graph.traversal import ancestors
 
 from pmleak.errors import PmleakError
 from pmleak.hydraulics.system import System
-from pmleak.inference.model_error import KnownError, ModelError, as_model_error, scale_priors
-from pmleak.inference.model_error_cells import Cells
-from pmleak.inference.model_error_terms import covariances, error_terms
+from pmleak.inference.model_error.cells import Cells
+from pmleak.inference.model_error.sizes import KnownError, ModelError, as_model_error, scale_priors
+from pmleak.inference.model_error.terms import covariances, error_terms
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats, Network
 from pmleak.network.observations import Observations

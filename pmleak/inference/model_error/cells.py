@@ -96,8 +96,7 @@ class Cells:
     def _per_flow(self, solution: Solution) -> Floats:
         factor, speed = np.ones((len(solution.head), len(self.kind))), self.kind == "velocity"
         links = self.obs.position[speed]
-        area = np.pi / 4 * self.obs.network.diameter[links] ** 2
-        factor[:, speed] = np.sign(solution.flow[:, links]) / (1000 * area)
+        factor[:, speed] = np.sign(solution.flow[:, links]) / self.obs.network.flow_per_velocity[links]
         return factor
 
     def sensitivities(self, solution: Solution) -> dict[str, Floats]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pmleak.errors import PmleakError, unknown
+from pmleak.arguments import number, one_of
+from pmleak.errors import PmleakError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,8 +68,7 @@ class ModelError:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-                raise PmleakError(f"model_error: {name} must be a number, zero or more, not {value!r}.")
+            number(f"model_error: {name}", value, "zero or more")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +93,7 @@ def as_model_error(given: Any) -> ModelError:
     if not isinstance(given, Mapping):
         raise PmleakError(f"model_error must be True, None, a ModelError or a mapping, not {given!r}.")
     for name in given:
-        if name not in _NAMES:
-            raise unknown("source of model error", name, _NAMES)
+        one_of("source of model error", name, _NAMES)
     return ModelError(**given)
 
 

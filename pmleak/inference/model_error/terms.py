@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmleak.inference.model_error_cells import Cells
+from pmleak.inference.model_error.cells import Cells
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats
 

@@ -7,7 +7,7 @@ import pytest
 import pmleak
 from pmleak.network.boundary import split_readings
 from tests.networks import town
-from tests.oracle import run_epanet
+from tests.oracle import epyt_network, run_epanet
 
 HOURS = np.arange(12)
 # With some other sizes, rounding keeps EPANET from seeing that the tank is full.
@@ -76,3 +76,13 @@ def test_a_pump_whose_flow_the_network_decides_keeps_its_curve(link, sections):
     obs = logged(net, run_epanet(net, 3600 * HOURS), tanks=net.tanks, pumps=net.links_of("pump"))
     assert "flow:x" in split_readings(obs)[1].labels
     assert largest_miss(net, obs) < 0.1
+
+
+def test_a_bypass_follows_its_metered_pump():
+    net, leaks = pmleak.read_network(epyt_network("Net3")), {"203": 4.0}
+    times = 3600 * np.arange(24)
+    truth, bypass = run_epanet(net, times, k=leaks), net.links.index("330")
+    assert ((truth.flow[:, bypass] == 0) != (run_epanet(net, times).flow[:, bypass] == 0)).any()
+    conditions, _ = split_readings(logged(net, truth, net.tanks, ["335"]))
+    flow = pmleak.simulate(net, times, conditions=conditions, k=leaks)["flow"].values
+    np.testing.assert_array_equal(np.abs(flow[:, bypass]) < 1, truth.flow[:, bypass] == 0)

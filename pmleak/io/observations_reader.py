@@ -16,6 +16,7 @@ from pmleak.io.measurements.plausibility import check_tracks
 from pmleak.io.measurements.readings import Readings, read_table
 from pmleak.io.measurements.sensors import Directory
 from pmleak.io.measurements.sources import open_tables
+from pmleak.network.evidence import check_type
 from pmleak.network.network import Network
 from pmleak.network.observations import Observations
 
@@ -95,8 +96,7 @@ def read_observations(
     PmleakWarning
         For a guessed time zero, a sentinel such as -9999, a stuck sensor, or readings far from the model.
     """
-    if not isinstance(net, Network):
-        raise PmleakError(f"net must be a Network from read_network, not {type(net).__name__}.")
+    check_type("net", net, Network)
     options = check_options(
         sensors=sensors, units=units, kind=kind, dayfirst=dayfirst, timezone=timezone, decimal=decimal,
         missing=missing, duplicates=duplicates, average=average, sheet=sheet, encoding=encoding,

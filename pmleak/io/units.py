@@ -34,8 +34,6 @@ def file_units(flow_code: int, pressure_code: int, specific_gravity: float) -> F
     is_us = flow_code < 5
     is_height = pressure in ("METERS", "FEET")
     return FileUnits(
-        flow_name=flow,
-        pressure_name=pressure,
         flow=_ROUNDED_BY_EPANET.get(flow, FLOW_UNITS[flow]),
         length=FOOT if is_us else 1.0,
         pressure=PRESSURE_UNITS[pressure] / (1.0 if is_height else specific_gravity),

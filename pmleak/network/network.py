@@ -22,10 +22,8 @@ type Ints = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class FileUnits:
-    """The units of the network file: the size of each in L/s or m, and EPANET's names for them."""
+    """The units of the network file: the size of each in L/s or m."""
 
-    flow_name: str
-    pressure_name: str
     flow: float
     length: float
     pressure: float

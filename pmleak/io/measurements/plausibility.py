@@ -19,6 +19,7 @@ from pmleak.io.measurements.spellings import unit_size
 from pmleak.io.measurements.stuck import check_stuck, swing
 from pmleak.io.schedule import Schedule, run_schedule
 from pmleak.network.network import Floats, Network
+from pmleak.network.observations import UNIT_OF
 
 _STEP = 3600.0
 _ROUGHLY = 0.25  # The log of the ratio within which readings agree with the model
@@ -74,7 +75,7 @@ def check_tracks(tracks: Sequence[Track], net: Network, timeline: Timeline, log:
 
 def _area(track: Track, net: Network) -> float:
     """The L/s that one unit of a flow or velocity reading stands for."""
-    return float(1000 * np.pi / 4 * net.diameter[track.position] ** 2) if track.kind == "velocity" else 1.0
+    return float(net.flow_per_velocity[track.position]) if track.kind == "velocity" else 1.0
 
 
 def _modelled(track: Track, net: Network, schedule: Schedule, hours: Floats) -> Floats:
@@ -108,9 +109,15 @@ def _judge(track: Track, model: Floats, supply: float, top_head: float, net: Net
         fit = _Fit.NEAR if tank.min_level - slack <= level <= tank.max_level + slack else _Fit.FAR
     else:
         fit = _pressure_fit(track, read, model, top_head, net, miss)
-    si = "m/s" if track.kind == "velocity" else "L/s" if track.is_flow else "m"
     hint = f" (they would agree in {unit})" if miss < _ROUGHLY else ""
-    return fit, f"{name} reads {read:.3g} {si} where the model has {expected:.3g}{hint}"
+    return (
+        fit,
+        f"{name} reads {_rounded(read)} {UNIT_OF[track.kind]} where the model has {_rounded(expected)}{hint}",
+    )
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _better_unit(track: Track, read: float, expected: float, net: Network) -> tuple[str, float]:

@@ -28,10 +28,9 @@ from pmleak.io.measurements.spellings import (
 from pmleak.io.measurements.table import Table, distinct, filled, looks_like_number, matches
 from pmleak.io.measurements.times import read_times
 from pmleak.network.network import Floats, Ints, Network
-from pmleak.network.observations import KINDS
+from pmleak.network.observations import UNIT_OF
 
 _OWN_COLUMNS = ["time", "kind", "element", "value"]
-_SI = {"flow": "L/s", "demand": "L/s", "velocity": "m/s"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +69,7 @@ def read_table(table: Table, directory: Directory, options: Options, log: Log) -
     numbers = Numbers(table, {j: layout.labels[j] for j in layout.time + layout.values}, options, log)
     if _is_own_frame(table, layout, numbers, options):
         log.note(f"{table.name}: read as a table from Observations.to_frame(), in s, m and L/s.")
-        units = {kind: _SI.get(kind, "m") for kind in KINDS} | {"time": "s"}
+        units = UNIT_OF | {"time": "s"}
         options = replace(options, units=units)
         directory = Directory(directory.net, options)
     default = _default(table, options, log)

@@ -146,6 +146,8 @@ class Directory:
         if colon and not kind and fold(rest) in self._spelt:
             raise unknown("kind", prefix.strip(), KINDS)
         if re.fullmatch(r"\d+(\.\d*)?", name) and (alike := self.lookalikes(name)):
+            if alike == [whole := name.removesuffix(".0")]:  # pandas writes a column of numbers so.
+                return self._element(whole, kind, label)
             raise PmleakError(
                 f"Unknown sensor {name!r}. Did you mean {' or '.join(map(repr, alike))}? IDs are text, and "
                 f"spreadsheets drop zeros from them. {_MAP_IT.format(label)}"

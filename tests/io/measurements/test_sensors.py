@@ -49,6 +49,15 @@ def test_bare_ids_and_ids_as_text(read):
     assert list(obs.values) == [56, 57, 70, 3, 21]
 
 
+def test_an_id_that_was_saved_as_a_float_is_read_unless_two_fit(read):
+    net = parse_network(
+        "[JUNCTIONS]\n23 0 1\n[RESERVOIRS]\nR 50\n[PIPES]\np R 23 10 100 100\n[OPTIONS]\nUnits LPS\n"
+    )
+    assert read("hour,sensor,value\n0,23.0,49\n", net=net).labels == ("pressure:23",)
+    with pytest.raises(PmleakError, match="'007' or '7'"):
+        read("hour,sensor,value\n0,7.0,57\n")
+
+
 def test_ids_that_look_like_something_else(read):
     ids = ["a:b", "N(1)", "NA", "1e3", "flow_2", "n", "N"]
     junctions = "".join(f"{name} 0 1\n" for name in ids)

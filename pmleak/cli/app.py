@@ -25,7 +25,7 @@ app = typer.Typer(
 
 Network = Annotated[Path | None, Argument(metavar="NETWORK", help="An EPANET .inp file.")]
 Readings = Annotated[
-    list[Path] | None, Argument(metavar="OBSERVATIONS...", help="Sensor readings: CSV, TSV, xlsx or .dat.")
+    list[Path] | None, Argument(metavar="OBSERVATIONS", help="Sensor readings: CSV, TSV, xlsx or .dat.")
 ]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 Config = Annotated[

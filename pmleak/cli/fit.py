@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import pmleak
-from pmleak.cli.locate import search
+from pmleak.cli.locate import finding, search
 from pmleak.cli.model import BUILDING, build_model, priors, sampler_options, too_many
 from pmleak.cli.run import Run, attempt, publish, save_draws, save_settings
 from pmleak.cli.terminal import tell
@@ -46,7 +46,8 @@ def fit(run: Run, folder: ResultFolder) -> bool:
     tell("Drawing the report.")
     picture = leak_map(result)
     folder.write("map.png", render(picture, "png"))
-    publish(run, folder, fit_page(result, picture, run.warnings))
+    searched = "" if found is None else finding(run, found)
+    publish(run, folder, fit_page(result, picture, run.warnings, searched))
     return finished
 
 

@@ -1,9 +1,10 @@
 """`pmleak locate`: search every candidate, and save the probabilities."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pmleak
 from pmleak.cli.run import Run, publish, save_draws, save_settings
+from pmleak.cli.terminal import tell
 from pmleak.report.files import ResultFolder
 
 if TYPE_CHECKING:
@@ -13,9 +14,6 @@ if TYPE_CHECKING:
 def search(run: Run) -> "Location":
     """Search as the settings say."""
     run.adopt_defaults("locate", pmleak.locate)
-    shared = {
-        key: v for key, v in run.options("model").items() if key in ("candidates", "beta", "model_error")
-    }
     return pmleak.locate(
         run.net,
         run.obs,
@@ -23,9 +21,25 @@ def search(run: Run) -> "Location":
         conditions=run.conditions,
         random_seed=run.settings["seed"],
         progress=True,
-        **shared,
+        **_shared(run),
         **run.options("locate"),
     )
+
+
+def finding(run: Run, found: "Location") -> str:
+    """The search's finding. "No leak" means little without the size of leak that the sensors can miss."""
+    from pmleak.report.locate_page import unseen
+
+    if found.p_leak >= 0.5 or run.baseline is not None:  # The sizes do not allow for a baseline.
+        return found.finding
+    tell("Working out how large a leak could go unseen.")
+    noise = run.options("locate").get("noise")
+    check = pmleak.check_sensors(run.net, run.obs, conditions=run.conditions, noise=noise, **_shared(run))
+    return f"{found.finding} {unseen(check)}"
+
+
+def _shared(run: Run) -> dict[str, Any]:
+    return {key: v for key, v in run.options("model").items() if key in ("candidates", "beta", "model_error")}
 
 
 def locate(run: Run, folder: ResultFolder) -> bool:
@@ -45,5 +59,5 @@ def locate(run: Run, folder: ResultFolder) -> bool:
     folder.write("locations.geojson", to_geojson(run.net, table, pipes=found.pipes))
     picture = plot_location(found)
     folder.write("map.png", render(picture, "png"))
-    publish(run, folder, locate_page(found, picture, run.warnings))
+    publish(run, folder, locate_page(found, finding(run, found), picture, run.warnings))
     return True

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pmleak
 from pmleak.cli.schema import SCHEMA
 from pmleak.cli.settings import Settings, defaults_of, dump_settings, load_settings, override, table
-from pmleak.cli.terminal import say, show_page, tell
+from pmleak.cli.terminal import say, show_page, tell, with_flags
 from pmleak.errors import PmleakError, listing, warn
 from pmleak.report.files import RUN_FILE, ResultFolder, package_versions, sha256
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pmleak.network.observations import Observations
     from pmleak.report.page import Page
 
+_LARGEST_USUAL_BETA = 3.0
 _INPUTS = "network network_encoding observations readings.* conditions.* sha256.*"
 _LEAKS = "model.candidates model.beta model.model_error"
 _SAMPLERS = "sampler.draws sampler.tune sampler.chains sampler.options"
@@ -93,7 +94,15 @@ def input_files(settings: Settings) -> list[Path]:
 
 def read_inputs(command: str, settings: Settings, warnings: list[str]) -> Run:
     """Read the network and the readings, and record their hashes in the settings."""
-    net = pmleak.read_network(settings["network"], encoding=settings.get("network_encoding"))
+    for file in settings["observations"]:
+        if file.suffix.lower() == ".inp":
+            raise PmleakError(f"{file} is a network file. Give one network first, and then the readings.")
+    if settings.get("model.beta", 0) > _LARGEST_USUAL_BETA:
+        warn(f"beta is {settings['model.beta']:g}. Real leaks have exponents from 0.5 to about 2.5.")
+    try:
+        net = pmleak.read_network(settings["network"], encoding=settings.get("network_encoding"))
+    except PmleakError as error:  # In a run file, encoding is that of the readings.
+        raise PmleakError(str(error).replace("encoding=", "network_encoding in a --config file")) from None
     options = table(settings, "readings")
     obs = pmleak.read_observations(settings["observations"], net, **options)
     baseline = None
@@ -159,6 +168,7 @@ def publish(run: Run, folder: ResultFolder, page: "Page") -> None:
     """Print the result, and write report.html."""
     from pmleak.report.page import to_html
 
+    page = replace(page, doubts=[with_flags(doubt) for doubt in page.doubts])
     show_page(page)
     net, obs = run.net, run.obs
     facts = {

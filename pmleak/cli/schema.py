@@ -32,7 +32,8 @@ DISTRIBUTIONS = {
     "Weibull": ("alpha beta", ""),
 }
 _POSITIVE = ("alpha", "beta", "lam", "nu", "sigma")
-_PRIORS = ("k", "m", "beta", "nu", "gamma", "sigma_pressure", "sigma_head", "sigma_flow", "sigma_velocity")
+_PRIORS: tuple[str, ...] = ("k", "m", "beta", "nu", "gamma")
+_PRIORS += tuple(f"sigma_{kind}" for kind in ("pressure", "head", "level", "flow", "velocity"))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from copy import deepcopy
@@ -26,6 +27,8 @@ _FILES = ("network", "observations", "baseline.observations")
 def load_settings(path: Path) -> Settings:
     """Read and check a run file. The files that it names are relative to its own folder."""
     text = decode(read_bytes(path, _MAX_BYTES), str(path))
+    # Text pasted from a web page has no-break spaces, which TOML allows only in strings and comments.
+    text = re.sub(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""", lambda match: match[1] or " ", text)
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -36,9 +36,14 @@ def tell(text: str, style: str = "dim") -> None:
     _console(True).print(printable(text), style=style, soft_wrap=True)
 
 
+def with_flags(message: str) -> str:
+    """Where a message names an argument of the library that has a flag, name the flag."""
+    return re.sub(r"\b(start|baseline|candidates)=(?=[\s.,:]|$)", r"--\1", message)
+
+
 def with_hint(message: str) -> str:
-    """Where a message names an argument of the library, as in ``dayfirst=``, add its place in a run file."""
-    hints = []
+    """Where a message names another argument, as in ``dayfirst=``, add its place in a run file."""
+    message, hints = with_flags(message), []
     for key in dict.fromkeys(re.findall(r"\b(\w+)=", message)):
         homes = [home for home, keys in SCHEMA.items() if isinstance(keys, dict) and key in keys]
         hints += [f"{key} under [{home}]" for home in homes[:1]]

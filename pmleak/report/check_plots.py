@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pmleak.errors import PmleakError, unknown
-from pmleak.inference.misfit import UNIT_OF
+from pmleak.network.observations import UNIT_OF
 from pmleak.report.figures import BLUE, GREY, INK, RED, label_bottom, legend, new_figure, panels
 from pmleak.report.posterior_plots import MOST_PANELS
 from pmleak.report.text import plot_text

@@ -103,8 +103,9 @@ def _finding(table: pd.DataFrame, disagree: bool) -> str:
     elif len(rates) == 1:
         sentences = [f"Only {rates.index[0]} converged, at {number(rates.iloc[0])} effective draws a second."]
     else:
+        verdict = "but disagree" if disagree else "and agree within their Monte Carlo error"
         sentences = [
-            f"{series(rates.index)} converged{', but disagree' if disagree else ' and agree'}.",
+            f"{series(rates.index)} converged, {verdict}.",
             f"The most efficient was {rates.index[0]}, at {number(rates.iloc[0])} effective draws a second: "
             f"{number(rates.iloc[0] / rates.iloc[1])} times the rate of {rates.index[1]}.",
         ]

@@ -34,7 +34,8 @@ def panels(count: int, columns: int = 4, height: float = 1.9, **shared: Any) -> 
     rows = -(-count // columns)
     columns = -(-count // rows)
     figure = new_figure(rows * height + 0.7, WIDTH if columns > 1 else 6.0)
-    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    spacing = {"wspace": 0.08, "hspace": 0.08}
+    axes = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing, **shared).flat)
     for unused in axes[count:]:
         unused.remove()
     for panel in axes[:count]:

@@ -17,6 +17,7 @@ _MOST_NAMED = 4
 def estimate(draws: Floats, unit: str = " L/s") -> str:
     """A mean with its 95% interval."""
     low, high = np.quantile(draws, INTERVAL)
+    low *= abs(low) > 1e-3 * abs(high)  # A sparse prior's tail reaches down to numbers such as 1e-11.
     return f"{number(draws.mean())}{unit} (95% interval {number(low)} to {number(high)})"
 
 

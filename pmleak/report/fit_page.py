@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pmleak.inference.misfit import UNIT_OF
 from pmleak.inference.setup import Setup
 from pmleak.network.network import Floats
-from pmleak.network.observations import Observations
+from pmleak.network.observations import UNIT_OF, Observations
 from pmleak.report.check_plots import plot_checks
 from pmleak.report.fit_finding import estimate, leaks_in_words, p_largest
+from pmleak.report.locate_page import unwatched
 from pmleak.report.location_map import plot_location
 from pmleak.report.network_map import plot_network
 from pmleak.report.page import Page, Section, aligned
@@ -87,13 +87,13 @@ def leak_map(fit: Fit) -> Figure:
     return plot_network(net, values, sensors=fit.obs, label="mean leak flow (L/s)", pipes=pipes)
 
 
-def fit_page(fit: Fit, picture: Figure, warnings: Sequence[str]) -> Page:
-    """Say what the fit found, and give every reason to doubt it."""
+def fit_page(fit: Fit, picture: Figure, warnings: Sequence[str], searched: str = "") -> Page:
+    """Say what the fit found, after what any search found, and give every reason to doubt it."""
     doubts = list(dict.fromkeys([*_doubts(fit), *warnings]))
     leaks, diagnosis = _leak_table(fit), fit.diagnosis
     return Page(
         title="Leak estimate",
-        finding=_finding(fit),
+        finding=f"{searched} {_finding(fit)}".strip(),
         doubts=doubts,
         assurance=(
             f"The sampler converged (R-hat at most {diagnosis.r_hat:.3f}, at least "
@@ -117,9 +117,9 @@ def fit_page(fit: Fit, picture: Figure, warnings: Sequence[str]) -> Page:
 
 def _finding(fit: Fit) -> str:
     sites = fit.setup.candidates
-    if fit.search is not None:  # A shortlist cannot say where the leak is not, so the search has that word.
+    if fit.search is not None:
         total = estimate(fit.flow.sum(axis=1))
-        return f"{fit.search.finding} Fitted at {series(sites.ids)}, leakage is {total}."
+        return f"Fitted at {series(sites.ids)} and nowhere else, leakage is {total}."
     places = [
         f"{'pipe' if pipe else 'junction'} {name}"
         for name, pipe in zip(sites.ids, sites.is_pipe, strict=True)
@@ -154,6 +154,8 @@ def _doubts(fit: Fit) -> Iterator[str]:
 
 def _limits(fit: Fit) -> Iterator[str]:
     setup, posterior = fit.setup, fit.idata.posterior
+    if not setup.arguments["extended"]:
+        yield from unwatched(fit.obs)
     if fit.search is not None:
         yield "The network is too large to sample at every candidate, so pmleak locate chose a shortlist."
         yield "The fitted flows and fitted.inp hold only if the leaks are exactly there."
@@ -203,7 +205,10 @@ def _checks(fit: Fit) -> Iterator[Section]:
         text = f"About {check.prob:.0%} of readings should be inside the posterior band.{which}"
         yield Section("Readings and predictions", text, plot_checks(check, "bands"))
         sensors = check.sensors.sort_values("p_bias").rename_axis("sensor")
-        text = "A sensor that stays on one side of zero, or drifts, is not explained by the model."
+        text = (
+            "A sensor that stays on one side of zero, or drifts, is not explained by the model. A small "
+            "p_bias or p_trend shows that. Bias and rmse are in m or L/s, and coverage is the share in the band."
+        )
         yield Section("Residuals", text, plot_checks(check, "residuals"), sensors)
         if check.readings["loo_pit"].notna().any():
             text = "Each reading is predicted from all the others. A right model follows the diagonal."

@@ -1,19 +1,41 @@
 """The report of `pmleak locate`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from pmleak.errors import listing
+from pmleak.network.observations import Observations
 from pmleak.report.page import MOST_ROWS, Page, Section
-from pmleak.report.text import percent
+from pmleak.report.text import number, percent
 
 if TYPE_CHECKING:
+    from pmleak.inference.location.design import SensorCheck
     from pmleak.inference.location.result import Location
 
 _FLOWS = {"flow_mean": "flow (L/s)", "flow_low": "5%", "flow_high": "95%"}
+_MEANING = {
+    "demand": "each junction's demand, lasting",
+    "demand_drift": "each junction's demand, for hours",
+    "demand_noise": "each junction's demand, at each reading",
+    "m": "all demands together, lasting",
+    "pattern": "all demands together, through the day",
+    "roughness": "the pipes' capacity",
+    "source_head": "source heads and valve settings, lasting",
+    "source_noise": "source heads and valve settings, changing",
+    "tank_level": "levels of tanks without a sensor",
+    "background": "leakage spread evenly",
+    "small_leaks": "scattered small leaks",
+    "offset": "pressure and level sensors, lasting",
+    "drift": "pressure and level sensors, wandering",
+    "gain": "flow meters and pumps, lasting",
+    "meter_noise": "flow meters, at each reading",
+    "swing": "how far pressures move with the load",
+    "unrecorded": "events that the file lacks",
+    "storage": "flows worked out from tank levels",
+}
 
 
 def locations_table(found: "Location") -> pd.DataFrame:
@@ -22,7 +44,7 @@ def locations_table(found: "Location") -> pd.DataFrame:
     return found.table.assign(in_search_area=found.table.index.isin(area))
 
 
-def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> Page:
+def locate_page(found: "Location", finding: str, picture: Figure, warnings: Sequence[str]) -> Page:
     """Say where the leak is, and give every reason to doubt it."""
     doubts = list(found.doubts)
     if found.p_leak >= 0.5 and not found.resolved:
@@ -30,16 +52,20 @@ def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> 
             "These readings cannot place the leak. The first candidates in the list are no guide to digging."
         )
     table = locations_table(found)
-    table = table[[*_FLOWS, "in_search_area"]].rename(columns=_FLOWS | {"in_search_area": "in 90% area"})
+    headings = {"flow_mean": "flow if so (L/s)", "in_search_area": "in 90% area"}
+    table = table[[*_FLOWS, "in_search_area"]].rename(columns=_FLOWS | headings)
     table.insert(0, "probability", found.table["probability"].map(percent))
     counts = found.n_leaks.map(percent).rename("probability").rename_axis("leaks").to_frame()
     misses = found.residuals.rename(columns={"without_leak": "without leak", "with_leak": "with leak"})
+    meanings = [_MEANING.get(source, "sensor noise") for source in found.scales.index]
     return Page(
         title="Leak location",
-        finding=found.finding,
+        finding=finding,
         doubts=list(dict.fromkeys([*doubts, *warnings])),
         assurance="The readings are explained with errors of a believable size in the file and the sensors.",
         limits=[
+            *_only_candidates(found),
+            *unwatched(found.observations),
             f"Leaks are taken to run throughout the readings, with exponent {found.beta:g}.",
             "A valve that is not set as the file says can look like a leak. Confirm on site before digging.",
         ],
@@ -58,7 +84,7 @@ def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> 
                 "Errors allowed for",
                 "The typical size of each error in the file and the sensors, before and after the readings. "
                 "One far above its prior is a sign of a fault in the inputs.",
-                table=found.scales,
+                table=found.scales.assign(**{"error in": meanings}),
             ),
             Section(
                 "Residuals",
@@ -70,9 +96,33 @@ def locate_page(found: "Location", picture: Figure, warnings: Sequence[str]) -> 
     )
 
 
+def unseen(check: "SensorCheck") -> str:
+    """How large a leak can hide from the sensors, for a search that found none."""
+    usual, large = check.table["detectable_flow"].quantile([0.5, 0.9], "nearest")
+    return (
+        f"To be sure of showing, a leak must be about {number(usual)} L/s at a typical "
+        f"{check.table.index.name}, and {number(large)} L/s or more at the worst tenth."
+    )
+
+
+def unwatched(obs: Observations) -> Iterator[str]:
+    """Name the tanks without a level sensor. A leak drains them, and the model does not know it."""
+    read = {element for kind, element in obs.sensors if kind in ("level", "pressure", "head")}
+    if tanks := [tank for tank in obs.network.tanks if tank not in read]:
+        yield (
+            f"There is no level reading for tank{'s' * (len(tanks) > 1)} {listing(tanks, 4)}, so levels and "
+            "pump switching are the file's, without a leak. That can hide a leak or misplace it."
+        )
+
+
+def _only_candidates(found: "Location") -> Iterator[str]:
+    if (count := len(found.table)) < len(found.network.pipes if found.pipes else found.network.junctions):
+        yield f"A leak was looked for only at the {count} candidate{'s' * (count > 1)} given."
+
+
 def _several(found: "Location") -> Section:
     leaks = found.leaks
     table = leaks[list(_FLOWS)].rename(columns=_FLOWS).rename_axis("best candidate")
-    table["90% area"] = [listing(area, 6) for area in leaks["area"]]
+    table["its own 90% area"] = [listing(area, 6) for area in leaks["area"]]
     table["chance of a leak there"] = leaks["probability"].map(percent)
     return Section("Separate leaks", "Each leak of the most probable number, largest first.", table=table)

@@ -1,7 +1,6 @@
 """Plots of a fitted leak model: prior against posterior, m against leakage, and the water balance."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,12 +9,18 @@ from matplotlib.figure import Figure
 
 from pmleak.errors import PmleakError, unknown
 from pmleak.network.network import Floats
+from pmleak.network.observations import UNIT_OF
 from pmleak.report.figures import BLUE, GREY, INK, RED, legend, new_figure, panels
 from pmleak.report.text import number, plot_text
 
 INTERVAL = (0.025, 0.975)
 MOST_PANELS = 12
 _BINS = 40
+_UNITS = {
+    "k": "L/s per m^beta",
+    **dict.fromkeys(("leaked", "leak_flow", "registered", "unregistered"), "L/s"),
+    **{f"sigma_{kind}": unit for kind, unit in UNIT_OF.items()},
+}
 
 
 def plot_prior_posterior(idata: xr.DataTree, *, var_names: Iterable[str] | None = None) -> Figure:
@@ -39,9 +44,9 @@ def plot_prior_posterior(idata: xr.DataTree, *, var_names: Iterable[str] | None 
     if not labels:
         raise PmleakError("No variable has both prior and posterior draws. Name some with var_names.")
     labels = labels[: 8 if var_names is None else None]
-    figure, axes = panels(len(labels), height=1.6)
+    figure, axes = panels(len(labels), height=1.8)
     for panel, label in zip(axes, labels, strict=True):
-        edges = bin_edges(panel, [np.quantile(prior[label], [0.1, 0.9]), *_extent(posterior[label])])
+        edges = bin_edges(panel, [np.quantile(prior[label], [0.1, 0.5, 0.9]), extent(posterior[label])])
         entries = {}
         for name, draws, colour in ("prior", prior[label], GREY), ("posterior", posterior[label], BLUE):
             counts = np.histogram(draws, edges)[0]
@@ -144,11 +149,11 @@ def labelled_draws(
     return draws
 
 
-def bin_edges(panel: Axes, points: Iterable[Any]) -> Floats:
-    """Bins that cover some points. The axis turns logarithmic if they span orders of magnitude."""
-    covered = np.concatenate([np.ravel(point) for point in points])
-    low, high = covered.min(), covered.max()
-    if not 300 * low < high < 1e6 * low:  # Beyond that it piles up at zero, which a plain axis shows best.
+def bin_edges(panel: Axes, extents: list[Floats]) -> Floats:
+    """Bins that cover each (low, median, high). The axis is logarithmic where a plain one would hide a median."""
+    low, median, high = np.min(extents), np.min(extents, axis=0)[1], np.max(extents)
+    # Over more than six decades it piles up at zero, which a plain axis shows best.
+    if not (_BINS * median < high < 1e6 * low):
         return np.linspace(low, high, _BINS + 1)
     panel.set_xscale("log")
     panel.minorticks_off()
@@ -157,14 +162,16 @@ def bin_edges(panel: Axes, points: Iterable[Any]) -> Floats:
 
 
 def bare(panel: Axes, title: str) -> None:
-    """Title the panel of a distribution, and drop its vertical axis."""
+    """Title the panel of a distribution, give its unit if that is known, and drop its vertical axis."""
     panel.set_title(plot_text(title), fontsize=10)
+    panel.set_xlabel(_UNITS.get(title.partition("[")[0], ""), fontsize=8, labelpad=1)
     panel.set_yticks([])
     panel.spines["left"].set_visible(False)
 
 
-def _extent(draws: Floats) -> Floats:
-    return np.quantile(draws, [0.005, 0.995])
+def extent(draws: Floats) -> Floats:
+    """The low end, median and high end of some draws."""
+    return np.quantile(draws, [0.005, 0.5, 0.995])
 
 
 def _group(idata: xr.DataTree, group: str) -> xr.Dataset:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from pmleak.errors import PmleakError
 from pmleak.report.figures import BLUE, COLOURS, GREY, INK, RED, label_bottom, legend, panels
-from pmleak.report.posterior_plots import MOST_PANELS, bare, bin_edges, labelled_draws
+from pmleak.report.posterior_plots import MOST_PANELS, bare, bin_edges, extent, labelled_draws
 from pmleak.report.text import plot_text
 from pmleak.samplers.diagnosis import ESS_LIMIT, R_HAT_LIMIT
 
@@ -39,11 +39,11 @@ def plot_marginals(comparison: "Comparison", *, var_names: Iterable[str] | None 
     if not labels:
         raise PmleakError("No variable moved in any run, so there is nothing to draw.")
     labels = labels[: MOST_PANELS if var_names is None else None]
-    figure, axes = panels(len(labels), height=1.7)
+    figure, axes = panels(len(labels), height=1.9)
     entries: dict[Any, Any] = {}
     for panel, label in zip(axes, labels, strict=True):
         present = {method: own[label] for method, own in draws.items() if label in own}
-        edges = bin_edges(panel, [np.quantile(values, [0.01, 0.995]) for values in present.values()])
+        edges = bin_edges(panel, [extent(values) for values in present.values()])
         for method, values in present.items():
             share = np.histogram(values, edges)[0] / len(values)
             (line,) = panel.plot((edges[1:] + edges[:-1]) / 2, share, **styles[method])

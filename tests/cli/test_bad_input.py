@@ -12,7 +12,9 @@ NET, LOG = DATA / "anytown.inp", DATA / "one-leak.csv"
     ("arguments", "words"),
     [
         (["fit", "absent.inp", LOG], "absent.inp"),
-        (["fit", LOG, NET], "not an EPANET input file"),
+        (["fit", LOG, LOG], "not an EPANET input file"),
+        (["fit", LOG, NET], "Give one network first"),
+        (["fit", NET, LOG, "--start", "yesterday"], "--start: 'yesterday'"),
         (["fit", NET], "No observations given"),
         (["fit", NET, "absent.csv"], "absent.csv"),
         (["fit", NET, LOG, "--candidates", "30,155"], "'155'"),
@@ -37,6 +39,12 @@ def test_the_folder_is_checked_before_the_inputs_are_read(cli, tmp_path):
     assert "not a folder" in cli("fit", "absent.inp", LOG, "--out", tmp_path / "report.html/sub", code=2).err
     cli("fit", "absent.inp", LOG, "--out", tmp_path, "--overwrite", code=2)
     assert (tmp_path / "report.html").read_text() == "earlier"
+
+
+def test_a_network_in_another_code_page_is_pointed_to_its_own_setting(cli, tmp_path):
+    (path := tmp_path / "town.inp").write_bytes(";配水管、\n".encode("cp932") + NET.read_bytes())
+    shown = cli("check", path, LOG, code=2).err
+    assert "network_encoding" in shown and "[readings]" not in shown
 
 
 def test_a_readers_option_is_given_its_place_in_the_run_file(cli, tmp_path):

@@ -1,9 +1,13 @@
 import json
+import re
 
 import arviz as az
+import numpy as np
 import pandas as pd
+import pytest
 
-from tests.oracle import DATA
+import pmleak
+from tests.oracle import DATA, epyt_network, run_epanet
 
 
 def test_the_leak_is_first_in_every_file(located):
@@ -43,3 +47,14 @@ def test_check_prints_its_findings_and_writes_its_tables(cli, tmp_path):
     assert pd.read_csv(tmp_path / "additions.csv")["sensor"][0] in shown.out
     assert (pd.read_csv(tmp_path / "detectable.csv")["detectable_flow"] > 0).sum() == 16
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_no_leak_comes_with_what_was_not_searched_and_what_could_hide(cli, tmp_path):
+    net, times = pmleak.read_network(path := epyt_network("Net1")), 3600 * np.arange(24)
+    pressure = pd.DataFrame(run_epanet(net, times).pressure, columns=[f"pressure:{n} [m]" for n in net.nodes])
+    pressure.iloc[:, 3:7].round(2).to_csv(log := tmp_path / "log.csv", index_label="hour")
+    shown = cli("locate", path, log, "--candidates", "22,23,31", "--seed", 1, "--out", tmp_path / "out").out
+    sizes = pmleak.check_sensors(net, pmleak.read_observations(log, net), candidates=["22", "23", "31"])
+    stated = re.search(r"must be about ([\d.]+) L/s", shown)[1]
+    assert float(stated) == pytest.approx(sizes.table["detectable_flow"].median(), rel=0.01)
+    assert "only at the 3 candidates" in shown and "no level reading for tank 2" in shown

@@ -42,6 +42,11 @@ def test_a_slip_is_named(tmp_path, text, words):
         load_settings(path)
 
 
+def test_no_break_spaces_are_spaces_except_in_names(tmp_path):
+    (path := tmp_path / "run.toml").write_text('network\xa0=\xa0"a\xa0b.inp"\n', encoding="utf-8")
+    assert load_settings(path) == {"network": tmp_path / "a\xa0b.inp"}
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_from_notepad_is_read(tmp_path, encoding):
     (path := tmp_path / "run.toml").write_bytes('network = "Põhja.inp"\r\n'.encode(encoding))

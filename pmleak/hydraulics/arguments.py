@@ -1,5 +1,6 @@
 """From the arguments of `simulate` and `solve` to the kernel's inputs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +68,11 @@ def prepare(
         loading.hydrant,
     )
     return Call((*loading.layout.packed, pack(outlets, np.int32)), inputs, given)
+
+
+def hydraulic_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's arguments that `prepare` takes."""
+    return {name: given[name] for name in prepare.__kwdefaults__ or ()}
 
 
 def _demand_law(tables: Tables, law: Any) -> tuple[int, tuple[Any, Any, Any]]:

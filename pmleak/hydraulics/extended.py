@@ -16,7 +16,6 @@ from pmleak.hydraulics.kernel import data
 from pmleak.hydraulics.system import System, run_kernel
 from pmleak.hydraulics.tables import Tables
 from pmleak.io.schedule import step_times
-from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats, Ints, Network
 
 
@@ -55,9 +54,9 @@ class ExtendedPlan:
         return prepare(replace(tables, hold=self.hold), self.system.loading, **arguments)
 
 
-def plan_extended(system: System, conditions: Conditions | None) -> ExtendedPlan:
+def plan_extended(system: System) -> ExtendedPlan:
     """Plan the steps to a system's times: from time zero, or from the first if that has every tank's level."""
-    net, times, conditions = system.net, system.times, conditions or Conditions()
+    net, times, conditions = system.net, system.times, system.conditions
     if (np.diff(times) <= 0).any():
         raise PmleakError("times must rise when extended=True.")
     is_tank = np.isin(net.sources, list(net.tanks))

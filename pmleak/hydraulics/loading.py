@@ -1,7 +1,7 @@
 """Each snapshot's demands, source heads and link orders: the file's schedule, then the user's conditions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,16 @@ class Loading:
             t if len(t) == 1 else np.asfortranarray(t[rows]) for t in tables
         )
         return Loading(self.layout, demand, hydrant, source_head, setting, data.Given(*given))
+
+    def starting_at(self, solution: data.Outputs, rows: NDArray[np.bool_]) -> "Loading":
+        """The same loading, with Newton's method starting from a solution at the snapshots in `rows`."""
+        start = {name: getattr(solution, name) for name in ("head", "flow", "state")}
+        if not rows.all():
+            start = {
+                name: np.asfortranarray(np.where(rows[:, None], table, getattr(self.given, name)))
+                for name, table in start.items()
+            }
+        return replace(self, given=self.given._replace(**start))
 
 
 def load_snapshots(net: Network, times: Floats, conditions: Conditions) -> Loading:

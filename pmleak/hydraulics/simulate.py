@@ -1,11 +1,11 @@
 """Numbers in, labelled heads and flows out."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pmleak.hydraulics.arguments import hydraulic_arguments
 from pmleak.hydraulics.extended import plan_extended, simulate_tanks
 from pmleak.hydraulics.laws import DemandLaw, LeakLaw
 from pmleak.hydraulics.system import System
@@ -92,21 +92,11 @@ def simulate(
     PmleakWarning
         On negative pressure, a pump or valve that cannot deliver, or isolated junctions.
     """
-    arguments: dict[str, Any] = {
-        "k": k,
-        "m": m,
-        "beta": beta,
-        "demand": demand,
-        "roughness": roughness,
-        "source_head": source_head,
-        "setting": setting,
-        "leaks": leaks,
-        "demand_law": demand_law,
-    }
+    arguments = hydraulic_arguments(locals())
     system = System(net, times, conditions)
     if extended and net.tanks:
         arguments["source_head"] = simulate_tanks(
-            plan_extended(system, conditions), Tables(net, len(system.times)), arguments
+            plan_extended(system), Tables(net, len(system.times)), arguments
         )
     solution = system.solve(**arguments)
     system.review(solution)

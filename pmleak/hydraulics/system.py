@@ -1,7 +1,7 @@
 """A network at given times and conditions, set up once for many solves with NumPy arrays."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pmleak.hydraulics.kernel.entry import entry_points
 from pmleak.hydraulics.loading import load_snapshots, setting_scale
 from pmleak.hydraulics.tables import Tables, as_times
 from pmleak.network.conditions import Conditions
+from pmleak.network.evidence import check_type
 from pmleak.network.graph import cut_off
 from pmleak.network.network import Floats, Network
 
@@ -26,7 +27,7 @@ MAX_SIZE = 100_000_000
 def run_kernel(call: Call, snapshots: int) -> data.Outputs:
     """Solve, with inputs that are NumPy arrays."""
     return data.Outputs(
-        *entry_points()[0].entry_point(call.structure, (*call.inputs, *call.given), snapshots)
+        *entry_points()[0].entry_point(call.structure, (*call.inputs, *call.given), snapshots, True)
     )
 
 
@@ -37,11 +38,9 @@ class System:
     """
 
     def __init__(self, net: Network, times: ArrayLike = 0, conditions: Conditions | None = None) -> None:
-        if not isinstance(net, Network):
-            raise PmleakError(f"net must be a Network from read_network, not {type(net).__name__}.")
-        if not isinstance(conditions, Conditions | None):
-            raise PmleakError(f"conditions must be a pmleak.Conditions, not {type(conditions).__name__}.")
-        self.net, self.times = net, as_times(times)
+        check_type("net", net, Network)
+        check_type("conditions", conditions, Conditions)
+        self.net, self.times, self.conditions = net, as_times(times), conditions or Conditions()
         if (size := len(self.times) * (len(net.nodes) + len(net.links))) > MAX_SIZE:
             raise PmleakError(
                 f"times: {len(self.times):,} snapshots of this network have {size:,} heads and flows, and the "
@@ -49,15 +48,22 @@ class System:
             )
         if (isolated := cut_off(net, np.ones(len(net.links), dtype=bool))).any():
             raise cut_off_error(net, isolated)
-        self.loading = load_snapshots(net, self.times, conditions or Conditions())
+        self.loading = load_snapshots(net, self.times, self.conditions)
         self.demand, self.source_head = self.loading.demand, self.loading.source_head
         self.nominal = self.solve(check=False)
         # Arguments may yet rescue a snapshot that fails here, so it keeps EPANET's starting point.
-        given, failed = self.loading.given, ~self.nominal.converged
-        start = {name: getattr(self.nominal.outputs, name) for name in ("head", "flow", "state")}
-        if failed.any():
-            start = {name: np.where(failed[:, None], getattr(given, name), start[name]) for name in start}
-        self.loading = replace(self.loading, given=given._replace(**start))
+        self.loading = self.loading.starting_at(self.nominal.outputs, self.nominal.converged)
+
+    def expecting(self, **arguments: Any) -> "System":
+        """The same system, with its solves starting from the solution for these arguments.
+
+        That saves iterations on solves near them. Where they change a valve's or pump's state the start stays
+        as it was, because it chooses among the solutions if there are several.
+        """
+        near, solution = copy(self), self.solve(check=False, **arguments)
+        is_alike = (solution.outputs.state == self.loading.given.state).all(axis=1)
+        near.loading = self.loading.starting_at(solution.outputs, solution.converged & is_alike)
+        return near
 
     def solve(self, *, check: bool = True, **arguments: Any) -> "Solution":
         """Solve with the arguments of `simulate`. A failed snapshot raises or, without `check`, is NaN."""
@@ -71,6 +77,7 @@ class System:
         """The same system at some of its snapshots, which may repeat, without running EPANET again."""
         part, positions = copy(self), np.asarray(rows)
         part.times, part.loading = self.times[positions], self.loading.take(positions)
+        part.conditions = self.conditions.take(positions, len(self.times))
         part.demand, part.source_head = part.loading.demand, part.loading.source_head
         part.nominal = part.solve(check=False)
         return part

@@ -21,7 +21,7 @@ from pmleak.inference.structures import STRUCTURES, create_k, create_m
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Network
 from pmleak.network.observations import Observations
-from pmleak.tensor.solve import State, solve
+from pmleak.tensor.solve import State, solve_system
 
 _INPUTS = ("leaks", "demand_law", "demand", "roughness", "source_head", "setting")
 
@@ -107,7 +107,7 @@ def leak_model(
         m = create_m(priors, pilot)
         hydraulics: dict[str, Any] = _further_inputs(inputs) | {"m": m, "extended": extended}
         hydraulics["leaks"] = [*sites.laws(k, exponent), *hydraulics["leaks"]]
-        state = solve(net, obs.times, conditions=conditions, **hydraulics)
+        state = solve_system(system.expecting(**pilot.best), **hydraulics)
         _record_flows(state, sites, k, exponent, m, system.loading.hydrant)
 
         mu, sigma = obs.predict(state), noise.create_sigma(priors, scales.noise, pilot.sigma)

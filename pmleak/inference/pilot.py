@@ -6,14 +6,14 @@ rarely: chains that all start on a low one would agree with each other, and be w
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
 
 from pmleak.hydraulics.system import Solution, System
 from pmleak.inference.candidates import Candidates
-from pmleak.inference.likelihoods import NOISE_SPREAD
-from pmleak.inference.scales import M_SPREAD, Scales
+from pmleak.inference.scales import M_SPREAD, NOISE_SPREAD, Scales
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats
 from pmleak.network.observations import KINDS, Observations
@@ -31,6 +31,7 @@ class Pilot:
     step: Floats  # The change of each that, alone, moves the readings by one standard error
     starts: Floats  # (start, unknown)
     sigma: Mapping[str, float]  # By kind
+    best: Mapping[str, Any]  # The hydraulic arguments of the best fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,8 @@ def pilot_fit(
     felt = [np.linalg.norm(problem.design(problem.slopes(x), top.sigma), axis=0) for x in (dry, top.x)]
     step = np.sqrt(kept.mean()) / np.maximum(*felt)
     sigma = dict(zip(problem.obs.kind.tolist(), top.sigma.tolist(), strict=True))
-    return Pilot(step, np.maximum([ranked[i].x for i in chosen], step / 100), {**scales.noise, **sigma})
+    starts = np.maximum([ranked[i].x for i in chosen], step / 100)
+    return Pilot(step, starts, {**scales.noise, **sigma}, problem.arguments(top.x))
 
 
 def _wet(x: Floats) -> tuple[int, ...]:
@@ -108,9 +110,11 @@ class _Problem:
         flow = self.scales.pressure**self.beta
         return np.full(len(flow), 1 / flow.sum()) if self.uniform else 1 / flow
 
+    def arguments(self, x: Floats) -> dict[str, Any]:
+        return {"leaks": self.candidates.laws(x[:-1] * self.unit_k, self.beta), "m": x[-1]}
+
     def solve(self, x: Floats) -> Solution:
-        leaks = self.candidates.laws(x[:-1] * self.unit_k, self.beta)
-        return self.system.solve(leaks=leaks, m=x[-1], check=False)
+        return self.system.solve(check=False, **self.arguments(x))
 
     def score(self, x: Floats) -> _Fit:
         """Estimate the noise, and add up the deviance and the priors' penalties."""
@@ -182,7 +186,7 @@ class _Problem:
                 seed = np.zeros(solution.flow.shape)
                 seed[:, position] = 1.0
                 if kind == "velocity":
-                    seed *= np.sign(solution.flow) / (250 * np.pi * net.diameter[position] ** 2)
+                    seed *= np.sign(solution.flow) / net.flow_per_velocity[position]
                 by = solution.pullback(flow=seed)
             by_leak = self.candidates.mean_of_ends(by.outflow) * outflow
             slopes[own] = np.column_stack([by_leak, by.m])[obs.snapshot[own]]

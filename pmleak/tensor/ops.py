@@ -11,15 +11,26 @@ from zlib import crc32
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pmleak.errors import SolveError
 from pmleak.hydraulics.diagnosis import FAILURES
 from pmleak.hydraulics.kernel import data
-from pmleak.hydraulics.kernel.entry import COTANGENTS, GIVEN, INPUTS, OUTPUTS, entry_points, source_digest
+from pmleak.hydraulics.kernel.entry import (
+    COTANGENTS,
+    GIVEN,
+    INPUTS,
+    OPTIONAL_OUTPUTS,
+    OUTPUTS,
+    entry_points,
+    source_digest,
+)
 from pmleak.tensor.failures import count_failure, count_failure_natively
 from pmleak.tensor.native import by_symbol
 
@@ -32,20 +43,21 @@ class HydraulicSolve(Op):
     """Heads, flows and outflows at some snapshots: the kernel's `Outputs`.
 
     If a snapshot fails, a `strict` Op raises. Otherwise that snapshot is NaN, and the failure is counted.
+    Unless `in_full`, the kernel's `OPTIONAL_OUTPUTS` are empty.
     """
 
-    __props__ = ("snapshots", "strict", "widths")
+    __props__ = ("in_full", "snapshots", "strict", "widths")
 
-    def __init__(self, snapshots: int, widths: tuple[int, ...], strict: bool) -> None:
-        self.snapshots, self.widths, self.strict = snapshots, widths, strict
+    def __init__(self, snapshots: int, widths: tuple[int, ...], strict: bool, in_full: bool = True) -> None:
+        self.snapshots, self.widths, self.strict, self.in_full = snapshots, widths, strict, in_full
 
     def make_node(self, *inputs: Any) -> Apply:
-        outputs = [pt.tensor(dtype="float64", shape=(self.snapshots, width)) for width in self.widths]
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self._shapes()]
         return Apply(self, [pt.as_tensor(value) for value in inputs], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
         results = entry_points()[0].entry_point(
-            _structure(inputs), tuple(inputs[_STRUCTURE:]), self.snapshots
+            _structure(inputs), tuple(inputs[_STRUCTURE:]), self.snapshots, self.in_full
         )
         if (outcome := int(results[-1].max())) != data.SOLVED:
             if self.strict:
@@ -55,7 +67,11 @@ class HydraulicSolve(Op):
             cell[0] = result
 
     def infer_shape(self, node: Apply, shapes: Any) -> list[tuple[int, int]]:
-        return [(self.snapshots, width) for width in self.widths]
+        return self._shapes()
+
+    def _shapes(self) -> list[tuple[int, int]]:
+        empty = () if self.in_full else OPTIONAL_OUTPUTS
+        return [(0, 0) if i in empty else (self.snapshots, width) for i, width in enumerate(self.widths)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         is_input = [_STRUCTURE <= i < _STRUCTURE + INPUTS for i in range(_TABLES)]
@@ -110,6 +126,26 @@ class HydraulicAdjoint(Op):
         return [input_shapes[_STRUCTURE + i] if self.wanted >> i & 1 else (0, 0) for i in range(INPUTS)]
 
 
+@node_rewriter([HydraulicSolve, HydraulicAdjoint])
+def _drop_unused(fgraph: FunctionGraph, node: Apply) -> dict[Any, Any] | None:
+    """Have the kernel skip the outputs that a finished graph does not read."""
+    op, used = node.op, [i for i, output in enumerate(node.outputs) if fgraph.clients[output]]
+    if isinstance(op, HydraulicSolve):
+        leaner: Op = HydraulicSolve(
+            op.snapshots, op.widths, op.strict, any(i in OPTIONAL_OUTPUTS for i in used)
+        )
+    else:
+        leaner = HydraulicAdjoint(op.snapshots, op.wanted & sum(1 << i for i in used))
+    if leaner == op:
+        return None
+    outputs = leaner.make_node(*node.inputs).outputs
+    return {node.outputs[i]: outputs[i] for i in used}
+
+
+# After the last merge of equal nodes, and before any Op works in place.
+optdb.register("pmleak_drop_unused", dfs_rewriter(_drop_unused), "fast_run", position=49.2)
+
+
 def _structure(inputs: Any) -> tuple[np.ndarray, ...]:
     contiguous = np.ascontiguousarray
     return contiguous(inputs[0]), contiguous(inputs[1]), contiguous(inputs[2]), contiguous(inputs[3])
@@ -126,12 +162,12 @@ def _cache_version() -> int:
 
 @register_funcify_default_op_cache_key(HydraulicSolve)
 def _compile_solve(op: HydraulicSolve, **_: Any) -> tuple[Any, int]:
-    kernel, snapshots, strict = by_symbol(0), op.snapshots, op.strict
+    kernel, snapshots, strict, in_full = by_symbol(0), op.snapshots, op.strict, op.in_full
     unsettled, starved, invalid = (_REASONS[code] for code in (data.UNSETTLED, data.STARVED, data.INVALID))
 
     @numba_njit
     def hydraulic_solve(*inputs: Any) -> Any:
-        results = kernel((_native_structure(inputs), inputs[_STRUCTURE:], snapshots))
+        results = kernel((_native_structure(inputs), inputs[_STRUCTURE:], snapshots, in_full))
         for snapshot in range(snapshots):
             outcome = results[-1][snapshot, 0]
             if outcome == data.SOLVED:

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pmleak.errors import unknown
-from pmleak.hydraulics.arguments import Call, prepare
+from pmleak.hydraulics.arguments import Call, hydraulic_arguments, prepare
 from pmleak.hydraulics.extended import ExtendedPlan, plan_extended
 from pmleak.hydraulics.kernel import data
 from pmleak.hydraulics.system import System
@@ -107,26 +107,23 @@ def solve(
     """
     if on_failure not in (None, "raise", "reject"):
         raise unknown("on_failure", on_failure, ["raise", "reject"])
-    arguments = {
-        "k": k,
-        "m": m,
-        "beta": beta,
-        "demand": demand,
-        "roughness": roughness,
-        "source_head": source_head,
-        "setting": setting,
-        "leaks": leaks,
-        "demand_law": demand_law,
-    }
-    system = System(net, times, conditions)
+    arguments = hydraulic_arguments(locals())
+    return solve_system(System(net, times, conditions), extended=extended, on_failure=on_failure, **arguments)
+
+
+def solve_system(
+    system: System, *, extended: bool = False, on_failure: str | None = None, **arguments: Any
+) -> State:
+    """`solve`, for a system that is already set up."""
+    net = system.net
     tables = _TensorTables(net, len(system.times))
     call = prepare(tables, system.loading, **arguments)
-    if all(value is None for value in (demand, source_head, setting, demand_law)):
+    if all(arguments.get(name) is None for name in ("demand", "source_head", "setting", "demand_law")):
         # What is wrong without leaks is wrong for every draw, so say it now.
         system.review(system.solve())
     strict = on_failure == "raise" if on_failure else not _is_random(call)
     if extended and net.tanks:
-        plan = plan_extended(system, conditions)
+        plan = plan_extended(system)
         heads = _tank_heads(plan, plan.prepare(tables, arguments), strict)
         call = Call(call.structure, call.inputs._replace(source_head=heads), call.given)
     out = _apply(system, call, len(system.times), strict)
@@ -141,16 +138,8 @@ def _is_random(call: Call) -> bool:
 
 
 def _apply(system: System, call: Call, snapshots: int, strict: bool) -> data.Outputs:
-    net, junctions = system.net, len(system.net.junctions)
-    widths = (
-        len(net.nodes),
-        len(net.links),
-        junctions,
-        junctions,
-        junctions,
-        len(system.loading.layout.devices),
-        1,
-    )
+    net, devices = system.net, len(system.loading.layout.devices)
+    widths = (len(net.nodes), len(net.links), *[len(net.junctions)] * 3, devices, 1, 1)
     return data.Outputs(
         *HydraulicSolve(snapshots, widths, strict)(*call.structure, *call.inputs, *call.given)
     )

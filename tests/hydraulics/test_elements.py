@@ -126,3 +126,12 @@ def test_no_inflow_at_a_leak_but_the_files_emitters_keep_their_option():
         assert not result["leak"].any()
         assert (result["background"].sum() < -1) == flows_back
         assert_same(result, run_epanet(net))
+
+
+def test_a_tank_that_is_full_to_within_rounding_shuts_its_inlet():
+    # EPANET finds this tank 7e-15 m short of full, and goes on filling it with water that vanishes.
+    net, times = town(tanks="T 30 7 1 8 12 0", times="Duration 12"), 3600 * np.arange(6, 13)
+    result = pmleak.simulate(net, times)
+    np.testing.assert_allclose(result["pressure"].sel(node="T"), 8)
+    np.testing.assert_allclose(result["flow"].sel(link="p8"), 0, atol=1e-4)
+    np.testing.assert_allclose(result["flow"].sel(link="p1"), result["demand"].sum("junction"), atol=1e-4)

@@ -12,6 +12,7 @@ from pytensor.graph import vectorize_graph
 
 import pmleak
 from pmleak.tensor.failures import failed_solves
+from pmleak.tensor.ops import HydraulicAdjoint, HydraulicSolve
 from tests.networks import TIMES, town
 
 K = np.linspace(0.1, 0.6, 6)
@@ -58,6 +59,25 @@ def test_vectorize_graph(compiled):
 def test_one_value_and_gradient_solves_once(compiled):
     names = [type(node.op).__name__ for node in compiled.maker.fgraph.toposort()]
     assert names.count("HydraulicSolve") == names.count("HydraulicAdjoint") == 1
+
+
+@pytest.mark.parametrize("field", ["head", "leak", "background", "demand"])
+def test_outflows_are_computed_only_if_they_are_read(field):
+    net, k = town(emitters="c 0.4"), pt.dvector("k")
+    function = pytensor.function([k], getattr(pmleak.solve(net, TIMES, k=k), field), mode="NUMBA")
+    (op,) = (node.op for node in function.maker.fgraph.toposort() if isinstance(node.op, HydraulicSolve))
+    assert op.in_full == (field != "head")
+    np.testing.assert_array_equal(function(K), pmleak.simulate(net, TIMES, k=K)[field])
+
+
+def test_a_gradient_is_the_same_when_others_are_not_asked_for():
+    k, roughness = pt.dvector("k"), pt.dscalar("roughness")
+    total = pmleak.solve(town(), TIMES, k=k, roughness=roughness).pressure.sum()
+    both = pytensor.function([k, roughness], pt.grad(total, [k, roughness]), mode="FAST_COMPILE")
+    alone = pytensor.function([k, roughness], pt.grad(total, k), mode="NUMBA")
+    (op,) = (node.op for node in alone.maker.fgraph.toposort() if isinstance(node.op, HydraulicAdjoint))
+    assert op.wanted.bit_count() == 1
+    np.testing.assert_allclose(alone(K, 0.9), both(K, 0.9)[0], rtol=1e-12)
 
 
 def test_a_failure_raises_outside_a_model(compiled):

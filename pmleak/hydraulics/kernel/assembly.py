@@ -16,7 +16,6 @@ from pmleak.hydraulics.kernel.lanes import WIDTH, Lanes, compiled, inlined, lane
 from pmleak.hydraulics.kernel.memory import Block, count, each_lane, load
 from pmleak.hydraulics.kernel.outflows import (
     demand_tangent,
-    full_demand,
     outlet_at,
     outlet_count,
     outlet_tangent,
@@ -61,10 +60,10 @@ def _add_demands(problem: Problem, block: Block, guarded: bool) -> None:
         work.matrix[slot] = spread(0.0)
     for junction in range(sizes[0]):
         if problem.outlets.demand_law[0] == FIXED_DEMAND:
-            flow = full_demand(problem, block, junction)
+            work.step[junction] = 0.0 - work.demand_base[junction]
         else:
             flow, work.matrix[junction] = demand_tangent(problem, block, junction, guarded)
-        work.step[junction] = 0.0 - flow - load(problem.inputs.hydrant, junction, block)
+            work.step[junction] = 0.0 - flow - load(problem.inputs.hydrant, junction, block)
 
 
 @compiled

@@ -104,7 +104,7 @@ class Given(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """The (time, element) results. All but the last two are NaN at a failed snapshot."""
+    """The (time, element) results. The first five are NaN at a failed snapshot."""
 
     head: Any
     flow: Any
@@ -112,6 +112,7 @@ class Outputs(NamedTuple):
     background: Any
     demand: Any
     state: Any
+    iterations: Any  # One column: those of the snapshot's block
     outcome: Any  # One column
 
 
@@ -131,7 +132,7 @@ class Work(NamedTuple):
     head: Any  # Per node
     step: Any  # Imbalance of flow, then the change in head that removes it
     inverse_pivot: Any
-    demand_base: Any  # The demand's tangent is base + slope * pressure
+    demand_base: Any  # The demand's tangent is base + slope * pressure. A fixed demand's has the hydrant too.
     demand_slope: Any
     flow: Any  # Per link
     trial: Any  # What the flow would be if heads did not change

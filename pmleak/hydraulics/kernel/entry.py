@@ -23,14 +23,13 @@ from pmleak.hydraulics.kernel.data import (
     Work,
 )
 from pmleak.hydraulics.kernel.lanes import WIDTH, compiled, inlined
-from pmleak.hydraulics.kernel.memory import Block, as_pointers, as_tables, count, unpack
+from pmleak.hydraulics.kernel.memory import Block, as_tables, carve, count, unpack
 from pmleak.hydraulics.kernel.newton import solve_block
 
 type Arrays = tuple[Any, ...]
 
-INPUTS, GIVEN, OUTPUTS, COTANGENTS, WORK = (
-    len(group._fields) for group in (Inputs, Given, Outputs, Cotangents, Work)
-)
+INPUTS, GIVEN, OUTPUTS, COTANGENTS = (len(group._fields) for group in (Inputs, Given, Outputs, Cotangents))
+OPTIONAL_OUTPUTS = tuple(map(Outputs._fields.index, ("leak", "background", "demand", "iterations")))
 
 _INTS = types.Array(types.int32, 1, "C", readonly=True)
 _FLOATS = types.Array(types.float64, 1, "C", readonly=True)
@@ -39,7 +38,7 @@ _RESULT = types.Array(types.float64, 2, "F")
 _STRUCTURE = types.Tuple([_INTS, _INTS, _FLOATS, _INTS])  # Graph, Elimination, Geometry and Outlets, packed
 _TABLES = types.UniTuple(_TABLE, INPUTS + GIVEN)
 
-SOLVE = types.UniTuple(_RESULT, OUTPUTS)(_STRUCTURE, _TABLES, types.int64)
+SOLVE = types.UniTuple(_RESULT, OUTPUTS)(_STRUCTURE, _TABLES, types.int64, types.boolean)
 PULL_BACK = types.UniTuple(_RESULT, INPUTS)(
     _STRUCTURE, _TABLES, types.UniTuple(_TABLE, COTANGENTS), types.int64, types.int64
 )
@@ -58,10 +57,13 @@ def entry_points() -> tuple[Any, Any]:
     """Numba's compiled `solve` and `pull_back`. Call their `entry_point` with exactly the declared types."""
     digest = source_digest()  # Numba's cache key includes the variables that a function closes over.
 
-    def solve(structure: Arrays, tables: Arrays, snapshots: int) -> Arrays:
-        """Solve every snapshot. `tables` are the `Inputs` followed by the `Given`; the result is `Outputs`."""
+    def solve(structure: Arrays, tables: Arrays, snapshots: int, in_full: bool) -> Arrays:
+        """Solve every snapshot. `tables` are the `Inputs` followed by the `Given`; the result is `Outputs`.
+
+        Unless `in_full`, those in `OPTIONAL_OUTPUTS` are empty.
+        """
         assert len(digest)
-        return _solve(structure, tables, snapshots, _workspace(structure))
+        return _solve(structure, tables, snapshots, in_full, _workspace(structure))
 
     def pull_back(
         structure: Arrays, tables: Arrays, cotangents: Arrays, snapshots: int, wanted: int
@@ -97,80 +99,56 @@ def _work_rows(structure: Arrays) -> tuple[Any, ...]:
     return (*per_node, links, links, links, slots, outlets, outlets, outlets, *per_device)
 
 
-@compiled
+@inlined
 def _workspace(structure: Arrays) -> np.ndarray:
     """Memory for `Work`, with room to align it. Passing it as an argument keeps it alive."""
     return np.empty(WIDTH * (sum(_work_rows(structure)) + 1))
 
 
-@compiled
-def _check(arrays: Arrays, snapshots: int, widths: tuple[int, ...]) -> None:
-    for position in range(len(arrays)):
-        times, elements = arrays[position].shape
-        if (times != 1 and times != snapshots) or (elements != 1 and elements != widths[position]):
+@inlined
+def _check(tables: Any, snapshots: int, widths: tuple[int, ...]) -> None:
+    for position in range(len(widths)):
+        size, elements = tables[position].size, tables[position].elements
+        if (size != elements and size != elements * snapshots) or (
+            elements != 1 and elements != widths[position]
+        ):
             raise ValueError("An input of the hydraulic solve does not match the network and the times.")
 
 
-@compiled
-def _describe(arrays: Arrays) -> np.ndarray:
-    """A row of `Table` fields for each array. The arrays must outlive it."""
-    rows = np.empty((len(arrays), 4), np.int64)
-    for position, array in enumerate(arrays):
-        times, elements = array.shape
-        rows[position, 0] = array.ctypes.data
-        rows[position, 1] = array.strides[0] if times > 1 else 0
-        rows[position, 2] = array.strides[1] if elements > 1 else 0
-        rows[position, 3] = times * elements
-    return rows
-
-
-@compiled
+@inlined
 def _problem(structure: Arrays, tables: Arrays, snapshots: int, memory: np.ndarray) -> Problem:
     junctions, nodes, links, devices, outlets = _sizes(structure)
-    inputs = (
-        outlets,
-        outlets,
-        junctions,
-        junctions,
-        junctions,
-        junctions,
-        junctions,
-        links,
-        nodes - junctions,
-        devices,
-    )
-    _check(tables, snapshots, (*inputs, junctions, devices, nodes, links, devices))
-    described = _describe(tables)
-    starts = np.empty(WORK, np.int64)
-    address = (np.int64(memory.ctypes.data) + 63) // 64 * 64
-    for position, rows in enumerate(_work_rows(structure)):
-        starts[position] = address
-        address += 8 * WIDTH * rows
+    inputs, given = as_tables(Inputs, tables[:INPUTS]), as_tables(Given, tables[INPUTS:])
+    demands = (junctions, junctions, junctions, junctions, junctions)
+    _check(inputs, snapshots, (outlets, outlets, *demands, links, nodes - junctions, devices, junctions))
+    _check(given, snapshots, (devices, nodes, links, devices))
     return Problem(
         unpack(Graph, structure[0]),
         unpack(Elimination, structure[1]),
         unpack(Geometry, structure[2]),
         unpack(Outlets, structure[3]),
-        as_tables(Inputs, described),
-        as_tables(Given, described[INPUTS:]),
-        as_pointers(Work, starts),
+        inputs,
+        given,
+        carve(Work, (np.int64(memory.ctypes.data) + 63) // 64 * 64, _work_rows(structure)),
     )
 
 
 @compiled
-def _solve(structure: Arrays, tables: Arrays, snapshots: int, memory: np.ndarray) -> Arrays:
+def _solve(structure: Arrays, tables: Arrays, snapshots: int, in_full: bool, memory: np.ndarray) -> Arrays:
     problem = _problem(structure, tables, snapshots, memory)
     junctions, nodes, links, devices, _ = _sizes(structure)
+    empty = _table(0, 0)
     results = (
         _table(snapshots, nodes),
         _table(snapshots, links),
-        _table(snapshots, junctions),
-        _table(snapshots, junctions),
-        _table(snapshots, junctions),
+        _table(snapshots, junctions) if in_full else empty,
+        _table(snapshots, junctions) if in_full else empty,
+        _table(snapshots, junctions) if in_full else empty,
         _table(snapshots, devices),
+        _table(snapshots, 1) if in_full else empty,
         _table(snapshots, 1),
     )
-    outputs = as_tables(Outputs, _describe(results))
+    outputs = as_tables(Outputs, results)
     for first in range(0, snapshots, WIDTH):
         solve_block(problem, Block(first, min(WIDTH, snapshots - first)), outputs)
     for snapshot in range(snapshots):
@@ -187,22 +165,23 @@ def _pull_back(
 ) -> Arrays:
     problem = _problem(structure, tables, snapshots, memory)
     junctions, nodes, links, _, _ = _sizes(structure)
-    _check(seeds, snapshots, (nodes, links, junctions, junctions, junctions))
-    cotangents = as_tables(Cotangents, _describe(seeds))
+    cotangents = as_tables(Cotangents, seeds)
+    _check(cotangents, snapshots, (nodes, links, junctions, junctions, junctions))
+    empty = _table(0, 0)
     results = (
-        _gradient(tables, wanted, 0),
-        _gradient(tables, wanted, 1),
-        _gradient(tables, wanted, 2),
-        _gradient(tables, wanted, 3),
-        _gradient(tables, wanted, 4),
-        _gradient(tables, wanted, 5),
-        _gradient(tables, wanted, 6),
-        _gradient(tables, wanted, 7),
-        _gradient(tables, wanted, 8),
-        _gradient(tables, wanted, 9),
-        _gradient(tables, wanted, 10),
+        _zeros_like(tables[0]) if wanted >> 0 & 1 else empty,
+        _zeros_like(tables[1]) if wanted >> 1 & 1 else empty,
+        _zeros_like(tables[2]) if wanted >> 2 & 1 else empty,
+        _zeros_like(tables[3]) if wanted >> 3 & 1 else empty,
+        _zeros_like(tables[4]) if wanted >> 4 & 1 else empty,
+        _zeros_like(tables[5]) if wanted >> 5 & 1 else empty,
+        _zeros_like(tables[6]) if wanted >> 6 & 1 else empty,
+        _zeros_like(tables[7]) if wanted >> 7 & 1 else empty,
+        _zeros_like(tables[8]) if wanted >> 8 & 1 else empty,
+        _zeros_like(tables[9]) if wanted >> 9 & 1 else empty,
+        _zeros_like(tables[10]) if wanted >> 10 & 1 else empty,
     )
-    gradients = as_tables(Inputs, _describe(results))
+    gradients = as_tables(Inputs, results)
     for first in range(0, snapshots, WIDTH):
         pull_back_block(problem, Block(first, min(WIDTH, snapshots - first)), cotangents, gradients)
     return results
@@ -215,6 +194,5 @@ def _table(snapshots: int, elements: int) -> np.ndarray:
 
 
 @compiled
-def _gradient(tables: Arrays, wanted: int, position: int) -> np.ndarray:
-    times, elements = tables[position].shape if wanted >> position & 1 else (0, 0)
-    return np.zeros((elements, times)).T
+def _zeros_like(table: np.ndarray) -> np.ndarray:
+    return np.zeros(table.shape[::-1]).T

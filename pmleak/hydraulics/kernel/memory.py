@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmleak.hydraulics.kernel.lanes import (
@@ -17,6 +18,7 @@ from pmleak.hydraulics.kernel.lanes import (
     inlined,
     lane_of,
     lanes_type,
+    mask_type,
     primitive,
     spread,
     with_lane,
@@ -24,6 +26,7 @@ from pmleak.hydraulics.kernel.lanes import (
 
 type Pointer = Any
 
+_INT, _ALIGNMENT = ir.IntType(64), ir.IntType(32)(8)
 _LANES_POINTER, _DOUBLE_POINTER = types.CPointer(lanes_type), types.CPointer(types.float64)
 
 
@@ -34,6 +37,7 @@ class Table(NamedTuple):
     time_stride: int
     element_stride: int
     size: int
+    elements: int
 
 
 class Block(NamedTuple):
@@ -64,24 +68,69 @@ def _store_unaligned(builder: Any, address: Any, value: Any) -> None:
     builder.store(value, builder.inttoptr(address, DOUBLES.as_pointer()), align=8)
 
 
-def _reader_of(field: Any) -> Any:
-    """A function that reads an integer array as the named tuple `group`, every field having this type."""
-
-    @intrinsic
-    def read(_: Any, group: Any, array: Any) -> Any:
-        result = types.NamedUniTuple(field, len(group.instance_class._fields), group.instance_class)
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            data = context.make_array(array)(context, builder, values[1]).data
-            return builder.load(builder.bitcast(data, context.get_value_type(result).as_pointer()))
-
-        return result(group, array), generate
-
-    return read
+def _masked(builder: Any, action: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    name = f"llvm.masked.{action}.v{WIDTH}f64.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-as_tables = _reader_of(types.NamedUniTuple(types.int64, len(Table._fields), Table))
-as_pointers = _reader_of(_LANES_POINTER)  # From addresses that are multiples of 64
+@primitive(lanes_type, types.int64, mask_type, lanes_type)
+def _load_some(builder: Any, address: Any, mask: Any, otherwise: Any) -> Any:
+    pointer = builder.inttoptr(address, DOUBLES.as_pointer())
+    return _masked(builder, "load", DOUBLES, pointer, _ALIGNMENT, mask, otherwise)
+
+
+@primitive(types.void, types.int64, mask_type, lanes_type)
+def _store_some(builder: Any, address: Any, mask: Any, value: Any) -> None:
+    pointer = builder.inttoptr(address, DOUBLES.as_pointer())
+    _masked(builder, "store", ir.VoidType(), value, pointer, _ALIGNMENT, mask)
+
+
+@primitive(mask_type, lanes_type)
+def _first_lanes(builder: Any, width: Any) -> Any:
+    return builder.fcmp_ordered("<", DOUBLES([float(lane) for lane in range(WIDTH)]), width)
+
+
+def _tuple_of(group: Any, field: Any) -> Any:
+    """The Numba type of the named tuple `group`, with every field of one type."""
+    return types.NamedUniTuple(field, len(group.instance_class._fields), group.instance_class)
+
+
+@intrinsic
+def as_tables(_: Any, group: Any, arrays: Any) -> Any:
+    """A named tuple of the class `group`, with a `Table` for each array. The arrays must outlive it."""
+    table = types.NamedUniTuple(types.int64, len(Table._fields), Table)
+    result = _tuple_of(group, table)
+
+    def describe(context: Any, builder: Any, value: Any) -> Any:
+        array, one = context.make_array(arrays.dtype)(context, builder, value), _INT(1)
+        shape, strides = (cgutils.unpack_tuple(builder, part) for part in (array.shape, array.strides))
+        steps = [
+            builder.select(builder.icmp_signed(">", length, one), stride, _INT(0))
+            for length, stride in zip(shape, strides, strict=True)
+        ]
+        fields = [builder.ptrtoint(array.data, _INT), *steps, builder.mul(*shape), shape[1]]
+        return context.make_tuple(builder, table, fields)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        tables = [describe(context, builder, value) for value in cgutils.unpack_tuple(builder, values[1])]
+        return context.make_tuple(builder, result, tables)
+
+    return result(group, arrays), generate
+
+
+@intrinsic
+def carve(_: Any, group: Any, address: Any, lengths: Any) -> Any:
+    """A named tuple of the class `group`, with consecutive arrays of `Lanes` from a multiple of 64 on."""
+    result = _tuple_of(group, _LANES_POINTER)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = [builder.inttoptr(values[1], DOUBLES.as_pointer())]
+        for length in cgutils.unpack_tuple(builder, values[2])[:-1]:
+            pointers.append(builder.gep(pointers[-1], [length]))
+        return context.make_tuple(builder, result, pointers)
+
+    return result(group, address, lengths), generate
 
 
 @inlined
@@ -93,8 +142,10 @@ def _address(table: Table, element: int, block: Block) -> int:
 def load(table: Table, element: int, block: Block) -> Lanes:
     """An element's values at a block's snapshots."""
     address = _address(table, element, block)
-    if table.time_stride == 8 and block.width == WIDTH:
-        return _load_unaligned(address)
+    if table.time_stride == 8:
+        if block.width == WIDTH:
+            return _load_unaligned(address)
+        return _load_some(address, _first_lanes(block.width), _doubles_at(address)[block.width - 1])
     value = spread(_doubles_at(address)[0])
     if table.time_stride != 0:
         for lane in range(1, WIDTH):
@@ -111,9 +162,7 @@ def store(table: Table, element: int, block: Block, value: Lanes) -> None:
     if block.width == WIDTH:
         _store_unaligned(address, value)
     else:
-        for lane in range(WIDTH - 1):
-            if lane < block.width:
-                _doubles_at(address)[lane] = lane_of(value, lane)
+        _store_some(address, _first_lanes(block.width), value)
 
 
 @inlined
@@ -138,12 +187,11 @@ def pack(arrays: tuple[Any, ...], dtype: type) -> np.ndarray:
 @intrinsic
 def unpack(_: Any, group: Any, packed: Any) -> Any:
     """A named tuple of the class `group`, with a pointer to each array in `packed`."""
-    fields = len(group.instance_class._fields)
-    result = types.NamedUniTuple(types.CPointer(packed.dtype), fields, group.instance_class)
+    result = _tuple_of(group, types.CPointer(packed.dtype))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(packed)(context, builder, values[1]).data
-        offsets = (builder.load(builder.gep(data, [ir.IntType(64)(i)])) for i in range(fields))
+        offsets = (builder.load(builder.gep(data, [_INT(i)])) for i in range(len(result)))
         pointers = [
             builder.gep(data, [context.cast(builder, at, packed.dtype, types.int64)]) for at in offsets
         ]

@@ -43,6 +43,11 @@ def load_block(problem: Problem, block: Block) -> None:
     junctions, nodes = graph.sizes[0], graph.sizes[1]
     for node in range(junctions):
         work.head[node] = load(given.head, node, block)
+    if problem.outlets.demand_law[0] == data.FIXED_DEMAND:
+        for node in range(junctions):
+            work.demand_base[node] = full_demand(problem, block, node) + load(
+                problem.inputs.hydrant, node, block
+            )
     for node in range(junctions, nodes):
         work.head[node] = load(problem.inputs.source_head, node - junctions, block)
         work.matrix[node] = work.step[node] = spread(0.0)
@@ -70,6 +75,8 @@ def solve_block(problem: Problem, block: Block, outputs: Outputs) -> None:
             if not unsettled & ~invalid:
                 break
     _write_state(problem, block, outputs, unsettled, invalid)
+    if outputs.iterations.size:
+        store(outputs.iterations, 0, block, spread(iteration + 1.0))
 
 
 @compiled
@@ -176,25 +183,29 @@ def _review_devices(problem: Problem, block: Block, iteration: int, unsettled: i
 
 @compiled
 def _write_outflows(problem: Problem, block: Block, outputs: Outputs) -> int:
-    """Write the outflows at the current heads, and return the lanes where their tangents were off."""
+    """Write the outflows at the current heads, if wanted, and return the lanes where their tangents were off."""
     work, inputs, lanes = problem.work, problem.inputs, 0
-    for junction in range(problem.graph.sizes[0]):
+    has_law, is_wanted = problem.outlets.demand_law[0] != data.FIXED_DEMAND, outputs.demand.size > 0
+    for junction in range(problem.graph.sizes[0] if has_law or is_wanted else 0):
         flow = full_demand(problem, block, junction)
-        if problem.outlets.demand_law[0] != data.FIXED_DEMAND:
+        if has_law:
             base, slope = work.demand_base[junction], work.demand_slope[junction]
             pressure = work.head[junction] - problem.geometry.elevation[junction]
             flow = demand_tangent(problem, block, junction, False)[0]
             lanes |= _missed(flow, base, slope, pressure)
             work.demand_base[junction], work.demand_slope[junction] = base, slope
-        store(outputs.demand, junction, block, flow + load(problem.inputs.hydrant, junction, block))
-        store(outputs.leak, junction, block, spread(0.0))
-        store(outputs.background, junction, block, spread(0.0))
+        if is_wanted:
+            store(outputs.demand, junction, block, flow + load(problem.inputs.hydrant, junction, block))
+            store(outputs.leak, junction, block, spread(0.0))
+            store(outputs.background, junction, block, spread(0.0))
     raise_pressures(problem, block)
     for index in range(outlet_count(problem)):
         outlet = outlet_at(problem, index)
         pressure, value, _ = outlet_law(problem, block, index)
         flow = load(inputs.coefficient, index, block) * value
         lanes |= _missed(flow, work.outlet_base[index], work.outlet_slope[index], pressure)
+        if not is_wanted:
+            continue
         table = outputs.leak if outlet.kind == data.LEAK else outputs.background
         if outlet.a != outlet.b:
             flow = 0.5 * flow

@@ -15,6 +15,7 @@ _RULES: dict[str, Any] = {
     "finite": np.isfinite,
     "positive": lambda x: x > 0,
     "zero or more": lambda x: x >= 0,
+    "above 1": lambda x: x > 1,
     "between 0 and 1": lambda x: (x >= 0) & (x <= 1),
     "above 0 and below 1": lambda x: (x > 0) & (x < 1),
     "above 0 and at most 1": lambda x: (x > 0) & (x <= 1),

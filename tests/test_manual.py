@@ -59,4 +59,5 @@ def test_every_public_name_loads_and_is_in_the_manual():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for name in pmleak.__all__:
         assert getattr(pmleak, name).__doc__
-        assert f"`{name}" in reference
+    rows = re.findall(r"^\| (`.*?) \|", reference, re.MULTILINE)
+    assert sorted(re.findall(r"\w+", " ".join(rows))) == sorted(pmleak.__all__)

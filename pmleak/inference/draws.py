@@ -18,7 +18,7 @@ from scipy.stats import norm
 
 from pmleak.arguments import whole_number
 from pmleak.errors import PmleakError, listing
-from pmleak.samplers.arguments import check_model
+from pmleak.samplers.model_checks import check_model
 
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 

@@ -12,9 +12,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pmleak.arguments import Seed, one_of, seed_of, whole_number
 from pmleak.errors import PmleakError, listing, warn
-from pmleak.samplers.arguments import Seed, check_model, one_of, seed_of, whole_number
 from pmleak.samplers.fingerprint import describe
+from pmleak.samplers.model_checks import check_model
 from pmleak.samplers.replicates import MAX_RANK, fit_replicate, simulate_replicates, with_replaceable_data
 from pmleak.samplers.sample import Method, checked_options
 from pmleak.samplers.study import Fit, run_study

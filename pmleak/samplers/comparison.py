@@ -9,10 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pmleak.arguments import Seed, one_of, seed_of
 from pmleak.errors import PmleakError, warn
-from pmleak.samplers.arguments import Seed, check_model, one_of, seed_of
 from pmleak.samplers.diagnosis import Diagnosis, diagnose, scalar_draws, summarise
 from pmleak.samplers.distance import DISTANCES, check_reference, distance, moments
+from pmleak.samplers.model_checks import check_model
 from pmleak.samplers.sample import Method, checked_options, name_of, run
 from pmleak.samplers.trace import COSTS
 

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from pmleak.arguments import one_of
 from pmleak.errors import PmleakError, listing
-from pmleak.samplers.arguments import one_of
 
 R_HAT_LIMIT = 1.01
 ESS_LIMIT = 400  # Below this, R-hat and the ESS are themselves unreliable (Vehtari et al., 2021).

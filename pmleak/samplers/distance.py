@@ -9,8 +9,8 @@ import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from pmleak.arguments import one_of
 from pmleak.errors import PmleakError
-from pmleak.samplers.arguments import one_of
 from pmleak.samplers.diagnosis import scalar_draws
 
 DISTANCES = ("mean_distance", "mean_distance_mcse", "sd_distance", "sd_distance_mcse")

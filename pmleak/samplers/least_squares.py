@@ -11,12 +11,13 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
+from pmleak.arguments import whole_number
 from pmleak.errors import PmleakError, listing
-from pmleak.samplers.arguments import check_continuous, impossible_start, whole_number
 from pmleak.samplers.bounded_normal import bounded_normal
 from pmleak.samplers.bounds import box_of
 from pmleak.samplers.cache import compiled
 from pmleak.samplers.flat import compile_for, expander, flat_model, starting_point
+from pmleak.samplers.model_checks import check_continuous, impossible_start
 from pmleak.samplers.trace import build_trace, dataset
 
 _TOLERANCE = 1e-9  # in log density, which a full step must promise to gain

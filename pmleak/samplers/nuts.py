@@ -12,9 +12,10 @@ import pymc as pm
 import xarray as xr
 from nutpie.compile_pymc import CompiledPyMCModel, make_user_data
 
+from pmleak.arguments import number, one_of
 from pmleak.errors import PmleakError
-from pmleak.samplers.arguments import check_continuous, impossible_start, number_between, one_of
 from pmleak.samplers.cache import compiled
+from pmleak.samplers.model_checks import check_continuous, impossible_start
 from pmleak.samplers.progress import progress_bar
 
 _RENAMED = {"seed": "random_seed", "num_draws": "draws", "num_tune": "tune", "num_chains": "chains"}
@@ -26,7 +27,7 @@ def nuts(
     random_seed: int,
     progressbar: bool,
     draws: int = 4000,
-    tune: int = 800,
+    tune: int = 500,
     chains: int = 4,
     cores: int | None = None,
     target_accept: float = 0.95,
@@ -42,9 +43,10 @@ def nuts(
     """
     check_continuous(model, "nuts")
     one_of("adaptation", adaptation, ["low_rank", "diag", "draw_diag"])
-    settings["target_accept"] = number_between("target_accept", target_accept, 0, 1)
+    settings["target_accept"] = number("target_accept", target_accept, "above 0 and below 1")
     if adaptation == "low_rank":
         settings.setdefault("mass_matrix_eigval_cutoff", 1.2)  # Learn mild correlations too.
+        settings.setdefault("early_window_switch_freq", 20)  # nutpie's 10 draws are too few to see a ridge.
     if "max_treedepth" in settings:  # PyMC's name for it
         settings["maxdepth"] = settings.pop("max_treedepth")
     _check_settings(settings, adaptation)

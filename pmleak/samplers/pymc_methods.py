@@ -15,9 +15,10 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
+from pmleak.arguments import number, one_of, whole_number
 from pmleak.errors import PmleakError
-from pmleak.samplers.arguments import check_continuous, impossible_start, number_between, one_of, whole_number
 from pmleak.samplers.cache import announce_compiling
+from pmleak.samplers.model_checks import check_continuous, impossible_start
 from pmleak.samplers.progress import progress_bar
 
 
@@ -36,7 +37,7 @@ def pymc_nuts(
     """Run PyMC's NUTS, whose tree building is in Python."""
     check_continuous(model, "pymc-nuts")
     nuts = {
-        "target_accept": number_between("target_accept", target_accept, 0, 1),
+        "target_accept": number("target_accept", target_accept, "above 0 and below 1"),
         "max_treedepth": whole_number("max_treedepth", max_treedepth),
     }
     one_of("init", init, ["jitter+adapt_diag", "adapt_diag", "jitter+adapt_full", "adapt_full"])
@@ -66,9 +67,9 @@ def demetropolisz(
     one_of("adapt", adapt, ["scaling", "lambda"])
     settings = {
         "tune": adapt,
-        "scaling": number_between("scaling", scaling, 0),
-        "lamb": None if lamb is None else number_between("lamb", lamb, 0),
-        "tune_drop_fraction": number_between("tune_drop_fraction", tune_drop_fraction, 0, 1),
+        "scaling": number("scaling", scaling, "positive"),
+        "lamb": None if lamb is None else number("lamb", lamb, "positive"),
+        "tune_drop_fraction": number("tune_drop_fraction", tune_drop_fraction, "above 0 and below 1"),
     }
     lengths = {"draws": draws, "tune": tune, "chains": chains}
     with quietly():

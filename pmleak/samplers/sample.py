@@ -8,10 +8,11 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from pmleak.arguments import Seed, one_of, seed_of, whole_number
 from pmleak.errors import PmleakError, warn
-from pmleak.samplers.arguments import Seed, check_model, one_of, seed_of, whole_number
 from pmleak.samplers.diagnosis import diagnose
 from pmleak.samplers.least_squares import levenberg_marquardt
+from pmleak.samplers.model_checks import check_model
 from pmleak.samplers.nuts import nuts
 from pmleak.samplers.progress import say
 from pmleak.samplers.pymc_methods import demetropolisz, pymc_nuts

@@ -6,10 +6,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmleak.arguments import number, one_of, whole_number
 from pmleak.errors import PmleakError
-from pmleak.samplers.arguments import check_continuous, impossible_start, number_between, one_of, whole_number
 from pmleak.samplers.density import model_density
 from pmleak.samplers.flat import expander, flat_model, prior_sampler
+from pmleak.samplers.model_checks import check_continuous, impossible_start
 from pmleak.samplers.scem_run import NoFeasiblePointError, Settings, gelman_rubin, load_steps, run_scem
 from pmleak.samplers.trace import build_trace
 
@@ -77,10 +78,10 @@ def scem(
         shuffle_every=max(m // 10, 1)
         if shuffle_every is None
         else whole_number("shuffle_every", shuffle_every),
-        jump_rate=2.4 / n**0.5 if jump_rate is None else number_between("jump_rate", jump_rate, 0),
-        threshold=number_between("threshold", threshold, 1),
+        jump_rate=2.4 / n**0.5 if jump_rate is None else number("jump_rate", jump_rate, "positive"),
+        threshold=number("threshold", threshold, "above 1"),
         replace_best=replace == "best",
-        stop_below=None if stop_below is None else number_between("stop_below", stop_below, 1),
+        stop_below=None if stop_below is None else number("stop_below", stop_below, "above 1"),
         stop_after=whole_number("stop_after", stop_after),
     )
     density = model_density(model, natural, progressbar)

@@ -8,9 +8,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmleak.arguments import number, one_of
 from pmleak.errors import PmleakError
-from pmleak.samplers.arguments import impossible_start, number_between, one_of
 from pmleak.samplers.cache import announce_compiling
+from pmleak.samplers.model_checks import impossible_start
 from pmleak.samplers.progress import progress_bar
 from pmleak.samplers.pymc_methods import quietly
 
@@ -70,8 +71,8 @@ def smc(
 ) -> xr.DataTree:
     """Run `pymc.sample_smc` with `draws` particles. Stages before the last count as tuning."""
     one_of("kernel", kernel, ["IMH", "MH"])
-    number_between("threshold", threshold, 0, 1)
-    number_between("correlation_threshold", correlation_threshold, 0, 1)
+    number("threshold", threshold, "above 0 and below 1")
+    number("correlation_threshold", correlation_threshold, "above 0 and below 1")
     costs = {"tuning_time": 0.0, "sampling_time": 0.0, "density_evaluations": 0, "gradient_evaluations": 0}
     evidence = []
     if progressbar:

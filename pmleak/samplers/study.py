@@ -16,11 +16,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmleak.arguments import seed_of
 from pmleak.errors import PmleakError, warn
-from pmleak.samplers.arguments import check_model, seed_of
 from pmleak.samplers.diagnosis import diagnose
 from pmleak.samplers.executors import check_executor, run_jobs
 from pmleak.samplers.fingerprint import describe, model_fingerprint
+from pmleak.samplers.model_checks import check_model
 from pmleak.samplers.progress import progress_bar
 from pmleak.samplers.sample import Method, checked_options, run
 

@@ -1,47 +1,11 @@
-"""Checks on what a caller gives a sampler, made before anything is compiled."""
+"""Checks that a sampler can run on a model, and the reason if it cannot."""
 
-from collections.abc import Iterable
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pmleak.errors import PmleakError, listing, unknown
-
-type Seed = int | np.random.Generator | None
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """Return `value` as an int, or refuse it by name."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise PmleakError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def number_between(name: str, value: Any, low: float, high: float = np.inf) -> float:
-    """Return `value` as a float strictly between the limits, or refuse it by name."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        limits = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
-        raise PmleakError(f"{name} must be a number {limits}, not {value!r}.")
-    return float(value)
-
-
-def one_of(what: str, name: Any, valid: Iterable[str]) -> None:
-    """Refuse a name that is not among `valid`."""
-    choices = list(valid)
-    if name not in choices:
-        raise unknown(what, name, choices)
-
-
-def seed_of(random_seed: Seed) -> int:
-    """Reduce a seed to one integer that can be recorded, and that repeats the run."""
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        return int(np.random.default_rng(random_seed).integers(2**31))
-    seed = whole_number("random_seed", random_seed, least=0)
-    if seed >= 2**63:
-        raise PmleakError(f"random_seed must be below 2**63, not {seed}.")
-    return seed
+from pmleak.errors import PmleakError, listing
 
 
 def check_model(model: Any) -> None:

@@ -61,12 +61,12 @@ def scem_with_epanet(density, evaluations, seed):
     return run.points
 
 
-def emcee_with_epanet(density, evaluations, seed, reference):
-    """48 walkers with the stretch move, started about the reference means. Burn-in is included."""
+def emcee_with_epanet(density, evaluations, seed, reference, move):
+    """48 walkers, started about the reference means. Burn-in is included."""
     walkers, n = 48, len(density.nodes)
     steps = evaluations // walkers
     start = np.abs(np.random.default_rng(seed).normal(reference["mean"], 0.1 * reference["sd"], (walkers, n)))
-    sampler = emcee.EnsembleSampler(walkers, n, density)
+    sampler = emcee.EnsembleSampler(walkers, n, density, moves=move)
     state = np.random.MT19937(seed).state
     sampler.run_mcmc(emcee.State(start, random_state=state), steps)
     return sampler.get_chain(thin=10).swapaxes(0, 1)

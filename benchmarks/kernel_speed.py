@@ -18,7 +18,6 @@ import pmleak
 from pmleak.io.epanet import Option, Time, library
 from tests.oracle import SHARED, epyt_network, open_epanet, read_state, set_leaks
 
-EVALUATIONS = 40
 LEAKED_SHARE = 0.05  # Of the demand, on average
 
 
@@ -41,10 +40,10 @@ def random_leaks(net, times, count, drift=False):
     return leaks[0] * rng.uniform(0.95, 1.05, leaks.shape) if drift else leaks
 
 
-def compare(net, times, drift):
+def compare(net, times, drift, evaluations=40):
     """Median seconds for pmleak and for EPANET, EPANET's iterations, and how far the two values differ."""
     function, sensors = value_and_gradient(net, times)
-    leaks = random_leaks(net, times, EVALUATIONS + 1, drift)
+    leaks = random_leaks(net, times, evaluations + 1, drift)
     run, now, ours, theirs, iterations = library().EN_runH, ctypes.byref(ctypes.c_long()), [], [], []
     with ExitStack() as stack:
         projects = [stack.enter_context(open_epanet(net, k=leaks[0], beta=0.5)) for _ in times]

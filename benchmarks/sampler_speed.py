@@ -6,9 +6,12 @@ reference.
 """
 
 import sys
+from functools import partial
+from itertools import product
 from pathlib import Path
 from time import process_time
 
+import emcee
 import numpy as np
 import pandas as pd
 
@@ -22,7 +25,8 @@ from tests.oracle import DATA
 OUT = Path(__file__).parent / "out"
 REFERENCES = Path(__file__).parents[1] / "tests" / "data"
 # From the flat prior, SCEM-UA in natural space spends up to a million proposals on reaching the posterior.
-SCEM_PROPOSALS, EMCEE_PROPOSALS = 1_500_000, 500_000
+PROPOSALS = 1_500_000
+SEEDS = (1, 2, 3)
 
 
 def measure(draw, reference, has_burn_in=False):
@@ -50,23 +54,41 @@ def measure(draw, reference, has_burn_in=False):
     }
 
 
-def compare(case, seed=1):
+def compare(case):
+    """Each peer runs once for each seed, and NUTS before every one, so all meet the machine's changes of speed."""
     net = pmleak.read_network(DATA / "anytown.inp")
     density = EpanetDensity(net, pmleak.read_observations(DATA / f"{case}.csv", net), CANDIDATES[12])
     model = build(case)
-    for method in ("nuts", "scem"):
-        run(model, method, seed, False, {"draws": 10, "tune": 10})  # This compiles.
-    samplers = {
-        "NUTS": lambda: run(model, "nuts", seed, False, {"cores": 1}).posterior["k"].values,
-        "SCEM-UA": lambda: run(model, "scem", seed, False, {}).posterior["k"].values,
-        "SCEM-UA + EPANET": lambda: scem_with_epanet(density, SCEM_PROPOSALS, seed),
-        "emcee + EPANET": lambda: emcee_with_epanet(density, EMCEE_PROPOSALS, seed, reference),
-    }
     reference = pd.read_csv(REFERENCES / f"{case}-posterior.csv", index_col="node")
+    for method in ("nuts", "scem"):
+        run(model, method, 0, False, {"draws": 10, "tune": 10})  # This compiles.
+
+    def own(method, seed, **options):
+        return run(model, method, seed, False, options).posterior["k"].values
+
+    peers = {
+        "SCEM-UA": partial(own, "scem"),
+        "SCEM-UA + EPANET": partial(scem_with_epanet, density, PROPOSALS),
+        "emcee + EPANET, DE move": partial(
+            emcee_with_epanet, density, PROPOSALS, reference=reference, move=emcee.moves.DEMove()
+        ),
+        "emcee + EPANET, stretch move": partial(
+            emcee_with_epanet, density, PROPOSALS // 3, reference=reference, move=emcee.moves.StretchMove()
+        ),
+    }
+    rows = []
     with density.project:
-        table = pd.DataFrame(
-            {name: measure(draw, reference, "EPANET" in name) for name, draw in samplers.items()}
-        ).T
+        for turn, (seed, name) in enumerate(product(SEEDS, peers)):
+            # The default number of draws is stated, or `run` would spend time on judging them.
+            nuts = partial(own, "nuts", turn, cores=1, draws=4000)
+            rows.append({"sampler": "NUTS"} | measure(nuts, reference))
+            rows.append({"sampler": name} | measure(partial(peers[name], seed), reference, "EPANET" in name))
+            print(*rows[-2:], sep="\n", flush=True)
+    runs = pd.DataFrame(rows).groupby("sampler", sort=False)
+    table = runs[["seconds", "burn_in", "ess_bulk", "ess_tail"]].mean()
+    table = table.join(runs[["r_hat", "mean_error", "sd_error"]].max())
+    table["ess_per_second"] = table.ess_bulk / table.seconds
+    table["slowest"], table["fastest"] = runs.ess_per_second.min(), runs.ess_per_second.max()
     return table.assign(nuts_is_faster_by=table.ess_per_second["NUTS"] / table.ess_per_second)
 
 

@@ -11,7 +11,7 @@ from pmleak.hydraulics import coefficients
 from pmleak.hydraulics.kernel import data
 from pmleak.hydraulics.kernel.devices import STALL_SLOPE
 from pmleak.hydraulics.layout import Layout, held_node, lay_out
-from pmleak.io.schedule import Schedule, run_schedule, switched_with
+from pmleak.io.schedule import Schedule, run_schedule
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats, Network
 
@@ -82,8 +82,6 @@ def load_snapshots(net: Network, times: Floats, conditions: Conditions) -> Loadi
                 f"conditions.pump_flow: {net.links[link]} must be a pump, with no negative flow."
             )
         setting[rows, link], shut[rows, link], is_given[rows, link] = values, values == 0, True
-        for pipe, opens_with_pump in switched_with(net, net.links[link]):
-            shut[rows, pipe] = (values == 0) == opens_with_pump
     for link, rows, values in stated("closed", "link"):
         shut[rows, link] = values != 0
     # A pump that is started from rest runs at full speed.

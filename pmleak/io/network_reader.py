@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pmleak.errors import PmleakError, listing, warn
+from pmleak.io.controls import can_shut, followers
 from pmleak.io.epanet import Count, Link, Node, Option, Project, Time
 from pmleak.io.text import decode, read_bytes
 from pmleak.io.units import FLOW_UNITS, FOOT, file_units
@@ -181,6 +182,8 @@ def _links(project: Project, units: FileUnits) -> dict[str, Any]:
         # Both are given for each 100 of the file's length units, but expansion is always per metre of head.
         "leak_area": project.values(Link.LEAK_AREA) * length / 100,
         "leak_expansion": project.values(Link.LEAK_EXPAN) * length / 100,
+        "can_shut": can_shut(project),
+        "followers": followers(project, kinds),
         "vertices": vertices,
         "curves": curves,
         "power": power,

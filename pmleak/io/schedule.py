@@ -42,29 +42,6 @@ def run_schedule(net: Network, times: ArrayLike) -> Schedule:
     return Schedule(head, flow, setting, shut, state <= _CLOSED, state == _ACTIVE)
 
 
-@lru_cache(maxsize=64)
-def switched_with(net: Network, pump: str) -> tuple[tuple[int, bool], ...]:
-    """The pipes that the very controls of a pump switch too, such as its bypass.
-
-    Each is given as its position, and whether it is open while the pump runs.
-    """
-    orders: dict[str, dict[tuple[int, int, float], bool]] = {}
-    with Project(net.inp) as project:
-        links = project.ids("link")
-        for control in range(project.count(Count.CONTROL)):
-            kind, link, setting, node, level = project.get("getcontrol", "iidid", control + 1)
-            orders.setdefault(links[link - 1], {})[kind, node, level] = setting > 0
-    own = orders.get(pump, {})
-    if len(set(own.values())) < 2:
-        return ()
-    opposite = {trigger: not opens for trigger, opens in own.items()}
-    return tuple(
-        (net.links.index(pipe), orders[pipe] == own)
-        for pipe in net.pipes
-        if orders.get(pipe) in (own, opposite)
-    )
-
-
 def step_times(net: Network, end: float) -> Floats:
     """The times up to `end` at which EPANET solves: its regular steps, and each control or tank event."""
     steps = run_tightly(partial(Project, net.inp), lambda project: list(_steps(project, net, end)))

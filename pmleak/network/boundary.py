@@ -35,8 +35,8 @@ def split_readings(obs: Observations) -> tuple[Conditions, Observations]:
     """
     net = obs.network
     series = [_series(obs, sensor) for sensor in range(len(obs.sensors))]
-    # What can be relied on at all times to set a head: not a pump that stops, nor a tank that shuts.
-    links, sources = np.ones(len(net.links), dtype=bool), np.arange(len(net.nodes)) >= len(net.junctions)
+    # What can be relied on at all times to set a head: not a link or a tank that shuts.
+    links, sources = ~net.can_shut, np.arange(len(net.nodes)) >= len(net.junctions)
     roles: dict[int, str] = {}
     for sensor, (kind, element) in enumerate(obs.sensors):
         position, (times, values) = obs.position[sensor], series[sensor]
@@ -60,11 +60,13 @@ def split_readings(obs: Observations) -> tuple[Conditions, Observations]:
             roles[sensor], links = "pump_flow", others
     rest = obs.select(~np.isin(obs.sensor, [sensor for sensor, role in roles.items() if role != "closed"]))
 
-    stated: dict[str, dict[str, Floats]] = {role: {} for role in roles.values()}
+    stated: dict[str, dict[str, Floats]] = {role: {} for role in ("closed", *roles.values())}
     for sensor, role in roles.items():
         (kind, element), (times, values) = obs.sensors[sensor], series[sensor]
-        values = (values == 0).astype(float) if role == "closed" else values
-        stated[role][element] = _resample(times, values, rest.times, stepwise=kind == "flow")
+        values = _resample(times, values, rest.times, stepwise=kind == "flow")
+        stated[role][element] = values
+        if kind == "flow":
+            stated["closed"] |= _shut_with(net, element, np.sign(values), role == "closed")
     return Conditions(**stated), rest
 
 
@@ -73,6 +75,13 @@ def _series(obs: Observations, sensor: int) -> tuple[Floats, Floats]:
     own = np.flatnonzero(obs.sensor == sensor)
     own = own[np.argsort(obs.time[own])]
     return obs.time[own], obs.values[own].astype(float)
+
+
+def _shut_with(net: Network, pump: str, running: Floats, itself: bool) -> dict[str, Floats]:
+    """When the pipes that a pump's controls switch, such as its bypass, are shut; and perhaps the pump itself."""
+    pipes = {pipe: opens for pipe, opens in net.followers.get(pump, {}).items() if pipe in net.links}
+    links = pipes | {pump: True} if itself else pipes
+    return {link: 1 - running if opens else running for link, opens in links.items()}
 
 
 def _takes_any_flow(net: Network, pump: int, sources: Ints, usable: NDArray[np.bool_]) -> bool:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 _NODE_ARRAYS = ("elevation", "coordinates", "emitter")
-_LINK_ARRAYS = ("length", "diameter", "roughness", "minor_loss", "leak_area", "leak_expansion")
+_LINK_ARRAYS = ("length", "diameter", "roughness", "minor_loss", "leak_area", "leak_expansion", "can_shut")
 
 
 def to_networkx(net: Network) -> "nx.MultiGraph":

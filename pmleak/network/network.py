@@ -98,6 +98,8 @@ class Network:
     minor_loss: Floats
     leak_area: Floats  # [LEAKAGE] over the whole pipe, in mm²
     leak_expansion: Floats  # Likewise, in mm² per m of pressure
+    can_shut: NDArray[np.bool_]  # By the file, at some time
+    followers: Mapping[str, Mapping[str, bool]]  # Pipes switched with each pump: True if open while it runs
     vertices: Mapping[str, Floats]  # Bends of a link on the map
     curves: Mapping[str, Floats]  # Rows of (L/s, m) for a pump or GPV, and (% open, % flow) for a PCV
     power: Mapping[str, float]  # Head times flow of each constant-power pump

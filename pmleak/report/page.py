@@ -64,7 +64,7 @@ class Page:
 def aligned(values: ArrayLike) -> np.ndarray:
     """Numbers as text, all with the decimals that give the largest of them three digits."""
     decimals = max(0, 2 - int(np.floor(np.log10(max(np.abs(values).max(), 1e-9)))))
-    return np.char.mod(f"%.{decimals}f", np.asarray(values, dtype=float))
+    return np.strings.mod(f"%.{decimals}f", np.asarray(values, dtype=float))
 
 
 def cells(table: pd.DataFrame) -> list[list[str]]:

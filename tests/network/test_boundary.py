@@ -12,6 +12,13 @@ from tests.oracle import epyt_network, run_epanet
 HOURS = np.arange(12)
 # With some other sizes, rounding keeps EPANET from seeing that the tank is full.
 FILLING_TANK = "T 35 7 1 8 12 0"
+# Beyond the link x lies a zone without a source, which the pipe y also joins to the rest.
+BOOSTED = {
+    "tanks": "",
+    "junctions": "a 10 4 day;b 12 6;e 8 3;c 5 5 day;d 8 7;f 6 2;T 6 1",
+    "pipes": "p1 R a 500 300 120;p2 a b 400 200 100;p3 a e 300 150 110;p5 c d 300 150 120;"
+    "p6 d f 250 100 100;p8 d T 900 150 100;y e c 100 150 100",
+}
 PUMP_CURVE = "c 0 60;c 30 45;c 60 10"
 
 
@@ -69,6 +76,17 @@ def test_a_level_that_only_passes_near_the_top_is_left_as_read():
             },
             id="a PRV follows it",
         ),
+        pytest.param("pumps x b c HEAD c", BOOSTED | {"status": "y Closed"}, id="its zone is valved off"),
+        pytest.param(
+            "pumps x b c HEAD c",
+            BOOSTED | {"controls": "LINK y CLOSED AT TIME 3"},
+            id="a control shuts it off",
+        ),
+        pytest.param(
+            "pumps x b c HEAD c",
+            BOOSTED | {"rules": "RULE 1;IF SYSTEM TIME >= 3;THEN PIPE y STATUS IS CLOSED"},
+            id="a rule shuts it off",
+        ),
     ],
 )
 def test_a_pump_whose_flow_the_network_decides_keeps_its_curve(link, sections):
@@ -86,3 +104,22 @@ def test_a_bypass_follows_its_metered_pump():
     conditions, _ = split_readings(logged(net, truth, net.tanks, ["335"]))
     flow = pmleak.simulate(net, times, conditions=conditions, k=leaks)["flow"].values
     np.testing.assert_array_equal(np.abs(flow[:, bypass]) < 1, truth.flow[:, bypass] == 0)
+
+
+def test_a_bypass_follows_a_metered_pump_that_keeps_its_curve():
+    def boosted(start):
+        controls = f"LINK x CLOSED AT TIME 0;LINK y OPEN AT TIME 0;LINK x OPEN AT TIME {start};"
+        controls += f"LINK y CLOSED AT TIME {start}"
+        return town("pumps x b c HEAD c", curves=PUMP_CURVE, controls=controls, **BOOSTED)
+
+    net = boosted(start=3)
+    obs = logged(net, run_epanet(boosted(start=7), 3600 * HOURS), pumps=["x"])
+    assert "flow:x" in split_readings(obs)[1].labels
+    assert largest_miss(net, obs) < 0.01
+
+
+def test_a_pump_with_a_free_outlet_is_given_its_flow():
+    net = town("pumps x b c HEAD c", curves=PUMP_CURVE, tanks="T 60 4 1 8 60 0")
+    conditions, rest = split_readings(logged(net, run_epanet(net, 3600 * HOURS), ["T"], ["x"]))
+    assert list(conditions.pump_flow) == ["x"]
+    assert "flow:x" not in rest.labels

@@ -57,6 +57,11 @@ def one_of(what: str, name: Any, valid: Iterable[str]) -> None:
         raise unknown(what, name, choices)
 
 
+def as_names(names: str | Iterable[str]) -> list[str]:
+    """One name or several, as a list."""
+    return [names] if isinstance(names, str) else list(names)
+
+
 def seed_of(random_seed: Seed) -> int:
     """One integer that can be recorded, and that repeats the run."""
     if random_seed is None or isinstance(random_seed, np.random.Generator):

@@ -23,6 +23,11 @@ def warn(message: str) -> None:
     warnings.warn(message, PmleakWarning, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
+def in_words(error: BaseException) -> str:
+    """An error's message, after its type if it is not one of pmleak's own."""
+    return str(error) if isinstance(error, PmleakError) else f"{type(error).__name__}: {error}"
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     texts = [str(name) for name in names]

@@ -34,7 +34,8 @@ def run_kernel(call: Call, snapshots: int) -> data.Outputs:
 class System:
     """The hydraulic equations of `net` at `times`, which may repeat and need not be sorted.
 
-    Every solve starts from `nominal`, the solution without added leaks, so results never depend on earlier calls.
+    Every solve starts from one stored solution, so results never depend on earlier calls. Unless the system comes
+    from `expecting`, that is `nominal`, the solution without added leaks.
     """
 
     def __init__(self, net: Network, times: ArrayLike = 0, conditions: Conditions | None = None) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pmleak.arguments import one_of
+from pmleak.arguments import as_names, one_of
 from pmleak.errors import PmleakError, listing
 from pmleak.inference.draws import UNCOMPILED, add_log_likelihood, observed_variable, quietly, thinned
 
@@ -83,7 +83,7 @@ def prior_sensitivity(
         free = [rv.name for rv in model.free_RVs if rv.name not in ("log_k", "model_error_latent")]
         derived = [name for name in ("k", "leaked") if name in posterior and name not in free]
         var_names = derived + free
-    for name in [var_names] if isinstance(var_names, str) else var_names:
+    for name in as_names(var_names):
         one_of("variable in var_names", name, map(str, posterior.data_vars))
     pm.compute_log_likelihood(idata, model=model, progressbar=False, compile_kwargs=dict(UNCOMPILED))
     pm.stats.compute_log_prior(idata, model=model, progressbar=False, compile_kwargs=dict(UNCOMPILED))

@@ -68,21 +68,26 @@ def library() -> ctypes.CDLL:
     return ctypes.CDLL(str(epyt_folder() / "libraries" / names.get(sys.platform, "glnx/libepanet2.so")))
 
 
+def compact_encoding(text: str) -> str:
+    """EPANET limits IDs to 31 bytes, so each letter takes one where that is possible."""
+    try:
+        text.encode("cp1252")
+    except UnicodeEncodeError:
+        return "utf-8"
+    return "cp1252"
+
+
 class Project:
     """An EPANET project opened on a temporary copy of `text`. Use it in a `with` block."""
 
     def __init__(self, text: str, name: str = "The network") -> None:
         self.name, self._text = name, text
         self.accuracies: tuple[float, ...] = _ACCURACIES
-        # IDs are limited to 31 bytes, so use one byte for each letter where that is possible.
-        try:
-            self._encoding, content = "cp1252", text.encode("cp1252")
-        except UnicodeEncodeError:
-            self._encoding, content = "utf-8", text.encode("utf-8")
+        self._encoding = compact_encoding(text)
         self._folder = TemporaryDirectory(prefix="pmleak-")
         self._report = Path(self._folder.name, "network.rpt")
         source = self._report.with_suffix(".inp")
-        source.write_bytes(content)
+        source.write_bytes(text.encode(self._encoding))
         self.handle = ctypes.c_void_p()
         with _PARSER_LOCK:
             library().EN_createproject(ctypes.byref(self.handle))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pmleak.errors import PmleakError, listing, warn
-from pmleak.io.epanet import Node, Option, Project, Time
+from pmleak.io.epanet import Node, Option, Project, Time, compact_encoding
 from pmleak.network.network import Floats, Network
 
 _TIGHTEST = 1e-5  # EPANET takes no smaller accuracy from a file.
@@ -71,11 +71,8 @@ def fitted_inp(
 
 
 def encode_inp(text: str) -> bytes:
-    """The bytes to save. EPANET limits IDs to 31 bytes, so each letter takes one where that is possible."""
-    try:
-        return text.encode("cp1252")
-    except UnicodeEncodeError:
-        return text.encode("utf-8")
+    """The bytes to save."""
+    return text.encode(compact_encoding(text))
 
 
 def _per_junction(net: Network, name: str, given: ArrayLike | Mapping[str, float]) -> Floats:

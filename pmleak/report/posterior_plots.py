@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pmleak.arguments import as_names
 from pmleak.errors import PmleakError, unknown
 from pmleak.network.network import Floats
 from pmleak.network.observations import UNIT_OF
@@ -133,7 +134,7 @@ def labelled_draws(
         ]
         var_names = sorted(usual if "k" in usual else names, key=lambda name: (dataset[name].ndim, name))
     draws = {}
-    for name in [var_names] if isinstance(var_names, str) else var_names:
+    for name in as_names(var_names):
         if name not in names:
             raise unknown(f"variable in the {group}", name, names)
         variable = dataset[name].transpose("chain", "draw", ...)

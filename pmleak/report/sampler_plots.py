@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from pmleak.arguments import as_names
 from pmleak.errors import PmleakError
 from pmleak.report.figures import BLUE, COLOURS, GREY, INK, RED, label_bottom, legend, panels
 from pmleak.report.posterior_plots import MOST_PANELS, bare, bin_edges, extent, labelled_draws
@@ -33,7 +34,7 @@ def plot_marginals(comparison: "Comparison", *, var_names: Iterable[str] | None 
     matplotlib.figure.Figure
     """
     styles = _styles(comparison)
-    names = var_names if var_names is None or isinstance(var_names, str) else list(var_names)
+    names = None if var_names is None else as_names(var_names)
     draws = {method: labelled_draws(fit, names) for method, fit in comparison.fits.items()}
     labels = list(dict.fromkeys(label for own in draws.values() for label in own))
     if not labels:

@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pmleak.arguments import Seed, one_of, seed_of, whole_number
+from pmleak.arguments import Seed, as_names, one_of, seed_of, whole_number
 from pmleak.errors import PmleakError, listing, warn
 from pmleak.samplers.fingerprint import describe
 from pmleak.samplers.model_checks import check_model
@@ -37,6 +37,7 @@ class Calibration:
         (replicate, parameter): how many of `max_rank` thinned draws lie below the true value. They are
         uniform on 0..max_rank if model and sampler are right. The column ``log_likelihood`` ranks the fit to
         the data, which exposes a posterior that ignores them.
+    max_rank : int
     table : pandas.DataFrame
         For each parameter, the ``p_value`` of a test that its ranks are uniform, and the share of central
         intervals that held the truth (``coverage_50``, ``coverage_90``).
@@ -91,7 +92,7 @@ def calibrate(
         Simulate from this model instead, to see what a wrong assumption costs. Variables match by name.
     var_names : iterable of str, optional
         Variables to rank. By default, all that vary.
-    executor, directory
+    executor, directory, random_seed, progressbar
         As in `sample_many`.
     """
     check_model(model)
@@ -100,7 +101,7 @@ def calibrate(
     short = _SHORT_RUN if method in ("nuts", "pymc-nuts") else {}
     options = checked_options(method, {"cores": 1} | short | options)
     shared = [v.name for v in model.unobserved_RVs if v.name in simulator.named_vars]
-    names = None if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
+    names = None if var_names is None else as_names(var_names)
     for name in names or ():
         one_of("variable", name, shared)
     if not shared:

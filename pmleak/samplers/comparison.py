@@ -9,8 +9,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pmleak.arguments import Seed, one_of, seed_of
-from pmleak.errors import PmleakError, warn
+from pmleak.arguments import Seed, as_names, one_of, seed_of
+from pmleak.errors import PmleakError, in_words, warn
 from pmleak.samplers.diagnosis import Diagnosis, diagnose, scalar_draws, summarise
 from pmleak.samplers.distance import DISTANCES, check_reference, distance, moments
 from pmleak.samplers.model_checks import check_model
@@ -39,13 +39,18 @@ class Comparison:
         Each method's problems in plain words, or its error.
     reference : str
         What the distances are measured from. Empty if there was nothing to measure from.
+    var_names : list of str or None
+        The variables that the runs were judged by, if not all.
+    random_seed : int
+    interrupted : bool
+        Whether Ctrl-C ended the comparison early.
     """
 
     table: pd.DataFrame
     fits: dict[str, xr.DataTree]
     problems: dict[str, tuple[str, ...]]
     reference: str
-    var_names: tuple[str, ...] | None
+    var_names: list[str] | None
     random_seed: int
     interrupted: bool
 
@@ -118,7 +123,7 @@ def compare_samplers(
     settings = {label: common | dict((options or {}).get(label, {})) for label in labelled}
     for label, method in labelled.items():
         checked_options(method, settings[label])
-    names = None if var_names is None else (var_names,) if isinstance(var_names, str) else tuple(var_names)
+    names = None if var_names is None else as_names(var_names)
     for name in names or ():
         one_of("variable", name, [variable.name for variable in model.unobserved_RVs])
     check_reference(reference, list(labelled), model)
@@ -136,8 +141,7 @@ def compare_samplers(
                 raise
             problems[label], interrupted = ("Interrupted before any draw was kept.",), True
         except Exception as error:  # A user's sampler can raise anything.
-            kind = "" if isinstance(error, PmleakError) else f"{type(error).__name__}: "
-            problems[label] = (f"Failed. {kind}{error}",)
+            problems[label] = (f"Failed. {in_words(error)}",)
         if interrupted:
             break
 
@@ -196,7 +200,7 @@ def _best(rows: dict[str, dict], fits: dict[str, xr.DataTree]) -> str | None:
 
 
 def _reference(
-    source: Any, fits: dict[str, xr.DataTree], names: tuple[str, ...] | None
+    source: Any, fits: dict[str, xr.DataTree], names: list[str] | None
 ) -> tuple[str, pd.DataFrame | None]:
     if isinstance(source, pd.DataFrame | xr.DataTree):
         return "the given reference", moments(source)

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from pmleak.arguments import one_of
+from pmleak.arguments import as_names, one_of
 from pmleak.errors import PmleakError, listing
 
 R_HAT_LIMIT = 1.01
@@ -95,7 +95,7 @@ def scalar_draws(idata: xr.DataTree, var_names: Iterable[str] | None = None) -> 
         small = [name for name, x in posterior.data_vars.items() if x.size <= _LARGEST_DETERMINISTIC * total]
         var_names = [str(name) for name in posterior.data_vars if name in free or name in small]
     draws = {}
-    for name in [var_names] if isinstance(var_names, str) else var_names:
+    for name in as_names(var_names):
         one_of("variable", name, map(str, posterior.data_vars))
         variable = posterior[name].transpose("chain", "draw", ...)
         columns = np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), -1, 0).astype(float)

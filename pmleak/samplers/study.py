@@ -17,7 +17,7 @@ import pymc as pm
 import xarray as xr
 
 from pmleak.arguments import seed_of
-from pmleak.errors import PmleakError, warn
+from pmleak.errors import PmleakError, in_words, warn
 from pmleak.samplers.diagnosis import diagnose
 from pmleak.samplers.executors import check_executor, run_jobs
 from pmleak.samplers.fingerprint import describe, model_fingerprint
@@ -74,6 +74,8 @@ def sample_many(
         As in `sample`.
     seeds : iterable of int, optional
         Fit each model once for each seed. Without it, each is fitted once with `random_seed`.
+    random_seed : int
+        It is fixed by default, so that the same call resumes a saved study.
     executor : optional
         By default, a local process for each core. Otherwise a number of processes, ``"serial"`` for this
         process, a ``dask.distributed.Client``, or a `concurrent.futures.Executor`.
@@ -131,8 +133,7 @@ def run_study[K: Hashable](
         advance(len(results))
         for key, outcome in outcomes:
             if isinstance(outcome, Exception):
-                kind = "" if isinstance(outcome, PmleakError) else f"{type(outcome).__name__}: "
-                errors[key] = f"{kind}{outcome}"
+                errors[key] = in_words(outcome)
             else:
                 results[key] = outcome
                 if store:

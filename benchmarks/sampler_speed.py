@@ -63,8 +63,13 @@ def compare(case):
     for method in ("nuts", "scem"):
         run(model, method, 0, False, {"draws": 10, "tune": 10})  # This compiles.
 
+    divergences = []
+
     def own(method, seed, **options):
-        return run(model, method, seed, False, options).posterior["k"].values
+        idata = run(model, method, seed, False, options)
+        if method == "nuts":
+            divergences.append(int(idata.sample_stats["diverging"].sum()))
+        return idata.posterior["k"].values
 
     peers = {
         "SCEM-UA": partial(own, "scem"),
@@ -84,6 +89,7 @@ def compare(case):
             rows.append({"sampler": "NUTS"} | measure(nuts, reference))
             rows.append({"sampler": name} | measure(partial(peers[name], seed), reference, "EPANET" in name))
             print(*rows[-2:], sep="\n", flush=True)
+    print(f"{case}: divergences in each run of NUTS: {divergences}")
     runs = pd.DataFrame(rows).groupby("sampler", sort=False)
     table = runs[["seconds", "burn_in", "ess_bulk", "ess_tail"]].mean()
     table = table.join(runs[["r_hat", "mean_error", "sd_error"]].max())

@@ -18,6 +18,7 @@ from pmleak.inference.priors import checked_priors, create_prior, fixed_value, i
 from pmleak.inference.scales import network_scales
 from pmleak.inference.setup import Setup, evidence_and_conditions
 from pmleak.inference.structures import STRUCTURES, create_k, create_m
+from pmleak.inference.transforms import is_nearly_normal
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Network
 from pmleak.network.observations import Observations
@@ -98,12 +99,15 @@ def leak_model(
     system = System(net, obs.times, conditions)
     scales = network_scales(system, sites)
     pilot = pilot_fit(
-        obs, conditions, sites, scales, uniform=leaks == "uniform", fixed=fixed, rounding=noise.step
+        obs, system, sites, scales, uniform=leaks == "uniform", fixed=fixed, rounding=noise.step
     )
+
+    has_error = model_error is not None and model_error is not False
+    is_plain = likelihood == "normal" and not (has_error or extended or inputs)
 
     with pm.Model(coords={"candidate": sites.labels, "reading": np.arange(len(obs))}, model=None) as model:
         exponent = create_prior("beta", priors["beta"])
-        k = create_k(leaks, priors, fixed.get("beta", exponent), scales, pilot)
+        k = create_k(leaks, priors, fixed.get("beta", exponent), scales, pilot, is_plain=is_plain)
         m = create_m(priors, pilot)
         hydraulics: dict[str, Any] = _further_inputs(inputs) | {"m": m, "extended": extended}
         hydraulics["leaks"] = [*sites.laws(k, exponent), *hydraulics["leaks"]]
@@ -111,7 +115,7 @@ def leak_model(
         _record_flows(state, sites, k, exponent, m, system.loading.hydrant)
 
         mu, sigma = obs.predict(state), noise.create_sigma(priors, scales.noise, pilot.sigma)
-        if model_error is not None and model_error is not False:
+        if has_error:
             each = None if sigma is None else pt.broadcast_to(sigma, (len(obs),))
             mu = add_model_error(model_error, net=net, obs=obs, conditions=conditions, mu=mu, sigma=each)
         noise.observe(mu, sigma, priors)
@@ -119,6 +123,8 @@ def leak_model(
     if leaks == "sparse" and "k" not in priors:
         # A low-rank mass matrix learns which candidates leak during tuning, and then keeps them so.
         model.nuts_defaults = {"adaptation": "diag", "tune": 600, "draws": 2500}
+    elif is_nearly_normal(model):
+        model.nuts_defaults = {"target_accept": 0.9}
     return model
 
 

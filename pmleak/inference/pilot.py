@@ -5,7 +5,8 @@ rarely: chains that all start on a low one would agree with each other, and be w
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.optimize import nnls
 from pmleak.hydraulics.system import Solution, System
 from pmleak.inference.candidates import Candidates
 from pmleak.inference.scales import M_SPREAD, NOISE_SPREAD, Scales
-from pmleak.network.conditions import Conditions
+from pmleak.inference.total import Linearise
 from pmleak.network.network import Floats
 from pmleak.network.observations import KINDS, Observations
 
@@ -31,7 +32,9 @@ class Pilot:
     step: Floats  # The change of each that, alone, moves the readings by one standard error
     starts: Floats  # (start, unknown)
     sigma: Mapping[str, float]  # By kind
+    noise_is_known: bool
     best: Mapping[str, Any]  # The hydraulic arguments of the best fit
+    linearise: Linearise  # All the readings, with the noise of the best fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class _Fit:
 
 def pilot_fit(
     obs: Observations,
-    conditions: Conditions,
+    system: System,
     candidates: Candidates,
     scales: Scales,
     *,
@@ -58,8 +61,8 @@ def pilot_fit(
     """
     rows = np.unique(np.linspace(0, len(obs.times) - 1, _SNAPSHOTS).round().astype(int))
     kept = np.isin(obs.snapshot, rows)
-    system = System(obs.network, obs.times[rows], conditions.take(rows, len(obs.times)))
-    problem = _Problem(obs.select(kept), system, candidates, scales, uniform, fixed, rounding[kept])
+    whole = _Problem(obs, system, candidates, scales, uniform, fixed, rounding)
+    problem = replace(whole, obs=obs.select(kept), system=system.take(rows), rounding=rounding[kept])
 
     dry = np.r_[np.zeros(1 if uniform else len(candidates)), fixed.get("m", 1.0)]
     beam = [problem.fit(dry, ())]
@@ -84,7 +87,10 @@ def pilot_fit(
     step = np.sqrt(kept.mean()) / np.maximum(*felt)
     sigma = dict(zip(problem.obs.kind.tolist(), top.sigma.tolist(), strict=True))
     starts = np.maximum([ranked[i].x for i in chosen], step / 100)
-    return Pilot(step, starts, {**scales.noise, **sigma}, problem.arguments(top.x))
+    sigma = {**scales.noise, **sigma}
+    noise = np.array([sigma[kind] for kind in obs.kind])
+    is_known = all(f"sigma_{kind}" in fixed for kind, _ in obs.sensors)
+    return Pilot(step, starts, sigma, is_known, problem.arguments(top.x), partial(whole.linearise, noise))
 
 
 def _wet(x: Floats) -> tuple[int, ...]:
@@ -141,6 +147,13 @@ class _Problem:
         priors = np.zeros((2, slopes.shape[1]))
         priors[0, :-1], priors[1, -1] = 1 / self.scales.demand, 1e6 if "m" in self.fixed else 1 / M_SPREAD
         return np.vstack([np.nan_to_num(slopes, posinf=0.0, neginf=0.0) / sigma[:, None], priors])
+
+    def linearise(self, sigma: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """Whitened slopes and residuals, with a row for the prior of m. Here the leaks are given as k."""
+        units = np.r_[self.unit_k, 1.0]
+        design = np.delete(self.design(self.slopes(x / units), sigma), -2, axis=0) / units
+        residual = (self.obs.values - self.obs.predict(self.solve(x / units))) / sigma
+        return design, np.r_[residual, design[-1, -1] * (self.fixed.get("m", 1.0) - x[-1])]
 
     def fit(self, x: Floats, leaks: tuple[int, ...]) -> _Fit:
         """Gauss-Newton on these leaks and m, none of which may fall below zero."""

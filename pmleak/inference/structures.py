@@ -1,6 +1,7 @@
 """The priors of the leak coefficients and of the registration coefficient."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pmleak.inference.distributions import LogGamma, Started
 from pmleak.inference.pilot import Pilot
 from pmleak.inference.priors import create_prior
 from pmleak.inference.scales import M_SPREAD, Scales
+from pmleak.inference.total import find_total
 from pmleak.inference.transforms import SoftLog, guide_sampler
 
 STRUCTURES = ("sparse", "independent", "uniform")
@@ -22,8 +24,10 @@ _LEAKAGE_SHARE = 0.3
 _TAIL_WIDTH = 6.0
 
 
-def create_k(structure: str, priors: Mapping[str, Any], beta: Any, scales: Scales, pilot: Pilot) -> Any:
-    """Add `k` to the current model.
+def create_k(
+    structure: str, priors: Mapping[str, Any], beta: Any, scales: Scales, pilot: Pilot, *, is_plain: bool
+) -> Any:
+    """Add `k` to the current model. It `is_plain` if the pilot knows of every unknown and source of error.
 
     The defaults are gamma priors on leak flow at the usual pressure, so they mean the same for every beta.
     """
@@ -33,8 +37,13 @@ def create_k(structure: str, priors: Mapping[str, Any], beta: Any, scales: Scale
     step, starts = pilot.step[own], pilot.starts[:, own]
     if "k" in priors:
         k = create_prior("k", priors["k"], dims)
-        # With beta random, log k is the straighter scale.
-        return guide_sampler(k, step / unit_flow, starts / unit_flow) if isinstance(beta, float) else k
+        if not isinstance(beta, float):
+            return k  # With beta random, log k is the straighter scale.
+        best = np.r_[starts[0] / unit_flow, pilot.starts[0, -1]]
+        total_of = partial(find_total, pilot.linearise, best, noise_is_known=pilot.noise_is_known)
+        return guide_sampler(
+            k, step / unit_flow, starts / unit_flow, total_of if is_plain and not uniform else None
+        )
     if structure == "sparse":
         shape, scale = _LEAKS_PER_E_FOLD / count, scales.demand
     else:

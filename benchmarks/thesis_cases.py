@@ -1,17 +1,15 @@
 """The thesis's case studies 1 and 2 with its own SCEM-UA settings, averaged over 51 seeds.
 
-Run as ``python -m benchmarks.thesis_cases``. Cases that differ only in their readings share one compiled
-model.
+Run as ``python -m benchmarks.thesis_cases``.
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pymc.backends.arviz import find_observations
 
 from models import thesis_case_1, thesis_case_2
-from pmleak.samplers.replicates import with_replaceable_data
 from pmleak.samplers.sample import run
 
 OUT = Path(__file__).parent / "out"
@@ -43,14 +41,6 @@ THESIS = {
 }
 
 
-def with_each_reading(build, cases):
-    """Yield one model again and again, holding the readings of each case in turn."""
-    model = with_replaceable_data(build(cases[0]))
-    for case in cases:
-        model.rvs_to_values[model["y"]].set_value(np.array(find_observations(build(case))["y"]))
-        yield case, model
-
-
 def average(model, name, settings):
     """Each run's mean and sd, averaged over seeds as in the thesis, and the spread of the means."""
     means, sds, evaluations, stopped = [], [], [], []
@@ -66,20 +56,15 @@ def average(model, name, settings):
 
 
 def tables():
-    for candidates in (6, 12):
-        cases = with_each_reading(
-            lambda case, n=candidates: thesis_case_2.build(case, n), ["one-leak", "two-leaks"]
-        )
-        for case, model in cases:
-            yield f"case 2, {case}, {candidates} candidates", average(model, "k", TABLE_6_4)
-    for leaks, model in with_each_reading(thesis_case_1.build, [1, 2, 3]):
-        yield f"case 1, {leaks} leaks", average(model, "area", TABLE_6_2)
-    for leaks, model in with_each_reading(lambda leaks: thesis_case_1.build(leaks, sigma=0.001), [1, 2, 3]):
-        estimate = run(model, "lm", 0, False, {})["estimate"]["area"]
+    for candidates, case in product((6, 12), ("one-leak", "two-leaks")):
+        model, title = thesis_case_2.build(case, candidates), f"case 2, {case}, {candidates} candidates"
+        yield title, average(model, "k", TABLE_6_4)
+        if candidates == 12:  # The sequences drift together, which can satisfy the thesis's rule too early.
+            yield f"{title}, run on", average(model, "k", TABLE_6_4 | {"stop_after": 5000})
+    for leaks in 1, 2, 3:
+        yield f"case 1, {leaks} leaks", average(thesis_case_1.build(leaks), "area", TABLE_6_2)
+        estimate = run(thesis_case_1.build(leaks, sigma=0.001), "lm", 0, False, {})["estimate"]["area"]
         yield f"case 1, {leaks} leaks, Levenberg-Marquardt", estimate.to_series().to_frame("mean")
-    # The sequences drift together, which satisfies the thesis's rule too early with 12 candidates.
-    for case, model in with_each_reading(thesis_case_2.build, ["one-leak", "two-leaks"]):
-        yield f"case 2, {case}, 12 candidates, run on", average(model, "k", TABLE_6_4 | {"stop_after": 5000})
 
 
 if __name__ == "__main__":

@@ -7,19 +7,19 @@ import numpy as np
 
 from pmleak.io.epanet import Node, Option, Project, library
 from pmleak.samplers.density import python_density
+from pmleak.samplers.diagnosis import summarise
 from pmleak.samplers.scem_run import Settings, run_scem
-
-UPPER, SIGMA = 10.0, 0.1
 
 
 class EpanetDensity:
-    """The log posterior of k ~ Uniform(0, 10) with pressures in error by 0.1 m, for a file in L/s.
+    """The log posterior of k ~ Uniform(0, upper) with pressures in error by sigma m, for a file in L/s.
 
     EPANET gets every advantage: it stays open, starts from its last solution, stops at its default accuracy,
     and is not called for a proposal outside the prior.
     """
 
-    def __init__(self, net, obs, candidates):
+    def __init__(self, net, obs, candidates, upper, sigma):
+        self.upper, self.sigma = upper, sigma
         self.project = Project(net.inp)
         self.project.call("setoption", Option.ACCURACY, 1e-3)
         self.nodes = [int(node) + 1 for node in net.index("junction", candidates)]
@@ -29,7 +29,7 @@ class EpanetDensity:
 
     def __call__(self, k):
         values = k.tolist()
-        if min(values) < 0 or max(values) > UPPER:
+        if min(values) < 0 or max(values) > self.upper:
             return -np.inf
         epanet, handle, clock = library(), self.project.handle, ctypes.byref(ctypes.c_long())
         emitter, pressure = int(Node.EMITTER), int(Node.PRESSURE)
@@ -41,7 +41,7 @@ class EpanetDensity:
             epanet.EN_getnodevalues(handle, pressure, row)
             epanet.EN_nextH(handle, clock)
         error = (self.pressure[:, self.sensors] - self.readings).ravel()
-        return -0.5 * error.dot(error) / SIGMA**2
+        return -0.5 * error.dot(error) / self.sigma**2
 
 
 def scem_with_epanet(density, evaluations, seed):
@@ -57,16 +57,28 @@ def scem_with_epanet(density, evaluations, seed):
         threshold=1e7,
     )
     rng = np.random.default_rng(seed)
-    run = run_scem(python_density(density, n), lambda rng: rng.uniform(0, UPPER, n), settings, rng)
+    run = run_scem(python_density(density, n), lambda rng: rng.uniform(0, density.upper, n), settings, rng)
     return run.points
 
 
 def emcee_with_epanet(density, evaluations, seed, reference, move):
-    """48 walkers, started about the reference means. Burn-in is included."""
-    walkers, n = 48, len(density.nodes)
+    """Four walkers for each candidate, started about the reference means. Burn-in is included."""
+    n = len(density.nodes)
+    walkers = 4 * n
     steps = evaluations // walkers
     start = np.abs(np.random.default_rng(seed).normal(reference["mean"], 0.1 * reference["sd"], (walkers, n)))
     sampler = emcee.EnsembleSampler(walkers, n, density, moves=move)
     state = np.random.MT19937(seed).state
     sampler.run_mcmc(emcee.State(start, random_state=state), steps)
     return sampler.get_chain(thin=10).swapaxes(0, 1)
+
+
+def summary(k):
+    """The usual table for draws of k (chain, draw, candidate), with a row for each candidate."""
+    return summarise(dict(enumerate(np.moveaxis(k, -1, 0))))
+
+
+def after_burn_in(k):
+    """Cut burn-in with hindsight, where that leaves the largest ESS. Return the share cut and the summary."""
+    tables = {cut: summary(k[:, int(cut * k.shape[1]) :]) for cut in np.arange(1, 10) / 10}
+    return max(tables.items(), key=lambda item: item[1].ess_bulk.min())

@@ -12,13 +12,17 @@ from pathlib import Path
 from time import process_time
 
 import emcee
-import numpy as np
 import pandas as pd
 
 import pmleak
-from benchmarks.epanet_samplers import EpanetDensity, emcee_with_epanet, scem_with_epanet
+from benchmarks.epanet_samplers import (
+    EpanetDensity,
+    after_burn_in,
+    emcee_with_epanet,
+    scem_with_epanet,
+    summary,
+)
 from models.thesis_case_2 import CANDIDATES, build
-from pmleak.samplers.diagnosis import summarise
 from pmleak.samplers.sample import run
 from tests.oracle import DATA
 
@@ -30,18 +34,12 @@ SEEDS = (1, 2, 3)
 
 
 def measure(draw, reference, has_burn_in=False):
-    """Time a function that returns k (chain, draw, candidate), and judge its draws.
-
-    A peer's burn-in is cut with hindsight, wherever that leaves it the largest ESS.
-    """
+    """Time a function that returns k (chain, draw, candidate), and judge its draws."""
     began = process_time()
     k = draw()
     seconds = process_time() - began
-    tables = {}
-    for cut in np.arange(1, 10) / 10 if has_burn_in else [0]:
-        kept = np.moveaxis(k[:, int(cut * k.shape[1]) :], -1, 0)
-        tables[cut] = summarise(dict(zip(reference.index, kept, strict=True)))
-    cut, table = max(tables.items(), key=lambda item: item[1].ess_bulk.min())
+    cut, table = after_burn_in(k) if has_burn_in else (0, summary(k))
+    table.index = reference.index
     return {
         "seconds": seconds,
         "burn_in": cut,
@@ -57,7 +55,8 @@ def measure(draw, reference, has_burn_in=False):
 def compare(case):
     """Each peer runs once for each seed, and NUTS before every one, so all meet the machine's changes of speed."""
     net = pmleak.read_network(DATA / "anytown.inp")
-    density = EpanetDensity(net, pmleak.read_observations(DATA / f"{case}.csv", net), CANDIDATES[12])
+    obs = pmleak.read_observations(DATA / f"{case}.csv", net)
+    density = EpanetDensity(net, obs, CANDIDATES[12], upper=10.0, sigma=0.1)
     model = build(case)
     reference = pd.read_csv(REFERENCES / f"{case}-posterior.csv", index_col="node")
     for method in ("nuts", "scem"):

@@ -19,7 +19,7 @@ for model in days["model"].values:
     level.plot(hours, day["pressure"].sel(node="SR1"), label=model)
     supplied.step(hours, day["demand"].sel(junction=["H1", "H2", "H3"]).sum("junction"), where="post")
 for axes, label in (level, "Level in SR1 (m)"), (supplied, "Delivered on the high ground (L/s)"):
-    axes.axvspan(7, 8, color="0.9")
+    axes.axvspan(7, 8, color="0.9", label="burst")
     axes.set(xlabel="Hour", ylabel=label, xticks=range(0, 25, 4))
 level.legend()
 figure.savefig("burst-day.png")

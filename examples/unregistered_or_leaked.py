@@ -27,7 +27,7 @@ for title in list(cases)[quick:]:
     obs = pmleak.read_observations(log, net)
 
     model = pmleak.leak_model(net, obs, leaks="uniform", priors={"sigma_flow": 2.5, "sigma_head": 0.1})
-    idata = pmleak.sample(model, draws=200 if quick else 1000, random_seed=1)
+    idata = pmleak.sample(model, draws=200 if quick else 1000, target_accept=0.99, random_seed=1)
 
     print(f"\nFrom {title} (true m 1.2, true leakage {float(truth['leak'].sum('junction').mean()):.0f} L/s):")
     interval = idata.posterior.to_dataset()[["m", "unregistered", "leaked"]]

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import pmleak
-from benchmarks.thesis_cases import with_each_reading
 from models import thesis_case_1, thesis_case_2
 from tests.oracle import run_epanet
 
@@ -18,9 +17,10 @@ def test_the_readings_of_case_1_are_epanets(anytown, leaks):
     np.testing.assert_allclose(thesis_case_1.PRESSURES[leaks], pressures, atol=0.0005, rtol=0)
 
 
-def test_scem_reproduces_the_reference_posteriors_of_case_2():
-    for case, model in with_each_reading(thesis_case_2.build, ["one-leak", "two-leaks"]):
-        reference = pd.read_csv(Path(__file__).parents[1] / "data" / f"{case}-posterior.csv")
-        k = pmleak.sample(model, "scem", tune=300, draws=500, random_seed=1, progressbar=False).posterior["k"]
-        assert np.max(np.abs(k.mean(["chain", "draw"]).values - reference["mean"]) / reference["sd"]) < 0.3
-        np.testing.assert_allclose(k.std(["chain", "draw"]), reference["sd"], rtol=0.2)
+@pytest.mark.parametrize("case", ["one-leak", "two-leaks"])
+def test_scem_reproduces_the_reference_posteriors_of_case_2(case):
+    reference = pd.read_csv(Path(__file__).parents[1] / "data" / f"{case}-posterior.csv")
+    model = thesis_case_2.build(case)
+    k = pmleak.sample(model, "scem", tune=300, draws=500, random_seed=1, progressbar=False).posterior["k"]
+    assert np.max(np.abs(k.mean(["chain", "draw"]).values - reference["mean"]) / reference["sd"]) < 0.3
+    np.testing.assert_allclose(k.std(["chain", "draw"]), reference["sd"], rtol=0.2)

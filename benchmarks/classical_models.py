@@ -10,6 +10,7 @@ import pmleak
 
 TRUTH = {
     "koppel_main": {"m": 1.2, "k": 0.2},
+    "koppel_network": {"m": 1.1, "k": 0.05},
     "germanopoulos_leakage": {"c": 1.157e-6, "beta": 1.18, "m": 1.0},
     "tevyashev_equivalent": {"share": None, "sigma": None},
     "tevyashev_holes": {"diameter": [0.02, 0.012, 0.02, 0.01, 0.013], "leakage": 33.6},

@@ -11,7 +11,7 @@ from pmleak.classical import DiscreteMain
 from pmleak.classical.burst import PAPER_LEAKAGE
 from pmleak.io.epanet import Link, Node, Time
 from pmleak.io.network_reader import parse_network
-from tests.oracle import DATA, open_epanet, read_state
+from tests.oracle import DATA, open_epanet, read_state, run_epanet
 
 _BASE_DEMAND, _PATTERN = 1, 2  # EPANET's node properties
 # A true litre in EPANET's, which are 28.317 to the cubic foot. In 1500 L/s, that is a small leak.
@@ -233,6 +233,11 @@ def data_files():
     files["poulakis-two-leaks"] = table(
         net, with_outflows(net, {"6": 20.0, "27": 15.0}), GRID_SENSORS, noise, rng
     )
+
+    net = network("anytown")
+    state = run_epanet(net, 3600 * np.arange(5), k=np.full(16, 0.05), beta=1.1, m=1.1)
+    sensors = ["flow:78", "flow:80", "flow:82", "pressure:90", "pressure:170"]
+    files["background-leakage"] = table(net, state, sensors, {"pressure": 0.05, "flow": 1.0}, rng)
     return {name: frame.round(3) for name, frame in files.items()}
 
 

@@ -7,7 +7,14 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import chi2, norm
 
 import pmleak
-from models import germanopoulos_leakage, koppel_main, rostami_leak, tevyashev_equivalent, tevyashev_holes
+from models import (
+    germanopoulos_leakage,
+    koppel_main,
+    koppel_network,
+    rostami_leak,
+    tevyashev_equivalent,
+    tevyashev_holes,
+)
 from pmleak.classical.burst import PAPER_LEAKAGE
 from tests.classical.cases import HOLES, network, with_outflows
 from tests.oracle import DATA
@@ -32,6 +39,13 @@ def test_the_mains_posterior_peaks_at_the_truth_that_epanet_simulated():
         lambda x: -logp(start | {"m_log__": x[0], "k_log__": x[1]}), [0, -1], method="Nelder-Mead"
     )
     assert np.exp(peak.x) == pytest.approx([1.2, 0.2], abs=0.03)
+
+
+def test_the_networks_true_split_leaves_only_noise_and_all_use_does_not():
+    model = koppel_network.build()
+    right, wrong = (standard_residuals(model, "y", m=m, k=k) for m, k in [(1.1, 0.05), (1.24, 0.0)])
+    assert 0.005 < chi2.cdf(np.sum(right**2), right.size) < 0.995
+    assert chi2.sf(np.sum(wrong**2), wrong.size) < 1e-6
 
 
 def test_the_papers_leakage_law_leaves_only_noise_and_another_exponent_does_not():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -18,8 +19,8 @@ def reporter(progress: bool | Reporter | None) -> Iterator[Reporter]:
         return
     console = Console(stderr=True)
     if not (console.is_terminal or console.is_jupyter):
-        # A log file gets one line for each task.
-        yield lambda text, _: console.print(text) if progress else None
+        announce = cache(console.print)  # A log file gets one line for each task.
+        yield lambda text, _: announce(text) if progress else None
         return
     columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True, disable=progress is False) as bar:

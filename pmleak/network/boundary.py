@@ -2,11 +2,11 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csgraph
 
 from pmleak.network.conditions import Conditions
-from pmleak.network.network import Floats, Ints, Network
+from pmleak.network.network import Floats, Network
 from pmleak.network.observations import Observations
+from pmleak.network.routes import only_pumps_move, takes_any_flow
 
 # A meter on an idle pump still shows noise: below this share of its largest reading, the pump is off.
 _IDLE_SHARE = 0.05
@@ -14,6 +14,7 @@ _IDLE_SHARE = 0.05
 _LONGEST_GAP = 3600.0
 # A level that stands still for this many seconds, within this many metres of a tank's limit, is at the limit.
 _STANDSTILL, _NEAR_LIMIT = 3600.0, 0.1
+_INSIDE_LIMIT = 0.001  # In metres: enough for the solver to leave a tank open
 
 
 def split_readings(obs: Observations) -> tuple[Conditions, Observations]:
@@ -37,6 +38,11 @@ def split_readings(obs: Observations) -> tuple[Conditions, Observations]:
     series = [_series(obs, sensor) for sensor in range(len(obs.sensors))]
     # What can be relied on at all times to set a head: not a link or a tank that shuts.
     links, sources = ~net.can_shut, np.arange(len(net.nodes)) >= len(net.junctions)
+    pumps = {
+        sensor: int(position)
+        for sensor, ((kind, _), position) in enumerate(zip(obs.sensors, obs.position, strict=True))
+        if kind == "flow" and net.link_kind[position] == "pump"
+    }
     roles: dict[int, str] = {}
     for sensor, (kind, element) in enumerate(obs.sensors):
         position, (times, values) = obs.position[sensor], series[sensor]
@@ -45,18 +51,16 @@ def split_readings(obs: Observations) -> tuple[Conditions, Observations]:
         elif kind in ("pressure", "head", "level") and position >= len(net.junctions):
             roles[sensor], floor = "source_head", net.elevation[position]
             values += floor * (kind != "head")
-            if tank := net.tanks.get(element):
-                for limit, inward in (floor + tank.max_level, -1), (floor + tank.min_level, 1):
-                    values[_is_at_limit(times, inward * (values - limit))] = limit
-                    sources[position] &= (inward * (values - limit) > 0).all()
-        elif kind == "flow" and net.link_kind[position] == "pump":
+            if element in net.tanks:
+                values[:], is_open = _tank_heads(net, position, times, values, list(pumps.values()))
+                sources[position] &= is_open
+        elif sensor in pumps:
             roles[sensor] = "closed"
             values[values <= _IDLE_SHARE * max(values.max(), 0.0)] = 0.0
             links[position] = values.all()
-    for sensor in [sensor for sensor, role in roles.items() if role == "closed"]:
-        pump = obs.position[sensor]
+    for sensor, pump in pumps.items():
         others = links & (np.arange(len(net.links)) != pump)
-        if _takes_any_flow(net, pump, np.flatnonzero(sources), others):
+        if takes_any_flow(net, pump, sources, others):
             roles[sensor], links = "pump_flow", others
     rest = obs.select(~np.isin(obs.sensor, [sensor for sensor, role in roles.items() if role != "closed"]))
 
@@ -84,20 +88,21 @@ def _shut_with(net: Network, pump: str, running: Floats, itself: bool) -> dict[s
     return {link: 1 - running if opens else running for link, opens in links.items()}
 
 
-def _takes_any_flow(net: Network, pump: int, sources: Ints, usable: NDArray[np.bool_]) -> bool:
-    """Whether a pump can draw from one of these sources and deliver to one, with no valve to limit it."""
-    kind = np.array(net.link_kind)
-    for end, tails, heads, limiting in (
-        (net.start[pump], net.start, net.end, ["psv", "fcv"]),
-        (net.end[pump], net.end, net.start, ["prv", "fcv"]),
-    ):
-        along = usable & ~np.isin(kind, limiting)
-        against = along & ~np.isin(kind, ["pump", "cv", "prv", "psv"])
-        edges = np.r_[tails[along], heads[against]], np.r_[heads[along], tails[against]]
-        graph = coo_array((np.ones(len(edges[0])), edges), shape=(len(net.nodes),) * 2).tocsr()
-        if np.isinf(csgraph.dijkstra(graph, indices=sources, min_only=True)[end]):
-            return False
-    return True
+def _tank_heads(
+    net: Network, node: int, times: Floats, heads: Floats, pumps: list[int]
+) -> tuple[Floats, bool]:
+    """A tank's heads, put at its limits where it is full or empty, and whether it is never so."""
+    tank, heads, is_open = net.tanks[net.nodes[node]], heads.copy(), True
+    for level, inward in (tank.max_level, -1), (tank.min_level, 1):
+        limit = net.elevation[node] + level
+        gap = inward * (heads - limit)
+        if only_pumps_move(net, node, pumps, filling=inward < 0):
+            # The meters show whether water passes, so the level must not shut it off.
+            heads[gap < _INSIDE_LIMIT] = limit + inward * _INSIDE_LIMIT
+        else:
+            heads[_is_at_limit(times, gap)] = limit
+            is_open &= bool((inward * (heads - limit) > 0).all())
+    return heads, is_open
 
 
 def _is_at_limit(times: Floats, gap: Floats) -> NDArray[np.bool_]:

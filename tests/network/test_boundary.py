@@ -123,3 +123,48 @@ def test_a_pump_with_a_free_outlet_is_given_its_flow():
     conditions, rest = split_readings(logged(net, run_epanet(net, 3600 * HOURS), ["T"], ["x"]))
     assert list(conditions.pump_flow) == ["x"]
     assert "flow:x" not in rest.labels
+
+
+@pytest.mark.parametrize(
+    ("link", "sections", "offset"),
+    [
+        pytest.param(
+            "pumps x b T HEAD c",
+            {"tanks": "T 70 7.7 1 8 25 0", "controls": "LINK x CLOSED IF NODE T ABOVE 7.98"},
+            0.08,
+            id="filled to near the top",
+        ),
+        pytest.param(
+            "pumps x T c HEAD c",
+            {
+                "tanks": "T 10 1.4 1 8 25 0;U 40 4 1 8 40 0",
+                "pipes": "p1 R a 500 300 120;p2 a b 400 200 100;p3 a e 300 150 110;p5 c d 100 300 120;"
+                "p6 d f 250 100 100;p8 d U 100 300 100;p9 b T 3000 50 100 0 CV",
+                "controls": "LINK x CLOSED IF NODE T BELOW 1.02",
+            },
+            -0.08,
+            id="drawn to near the bottom",
+        ),
+    ],
+)
+def test_a_level_sensor_does_not_shut_a_tank_that_a_metered_pump_is_using(link, sections, offset):
+    net = town(link, curves=PUMP_CURVE, times="Hydraulic Timestep 0:05;Report Timestep 0:05", **sections)
+    times = 300 * np.arange(72)
+    truth, pump = run_epanet(net, times), net.links.index("x")
+    obs = logged(net, truth, ["T"], ["x"], offset)
+    level, is_running = obs.values[obs.kind == "level"], truth.flow[:, pump] > 0
+    assert (is_running & (np.abs(level - 4.5) > 3.5)).any() and not is_running.all()
+    conditions, rest = split_readings(obs)
+    assert "flow:x" not in rest.labels
+    flow = pmleak.simulate(net, times, conditions=conditions)["flow"].values[:, pump]
+    np.testing.assert_allclose(flow, truth.flow[:, pump], rtol=0.04, atol=1e-3)
+    assert largest_miss(net, obs) < 0.3
+
+
+def test_a_pump_has_no_outlet_through_a_full_tank():
+    pipes = "p1 R a 500 300 120;p2 a b 400 200 100;p3 a e 300 150 110;p5 c d 300 150 120;"
+    pipes += "p6 d f 250 100 100;p8 d T 900 150 100;p9 T S 5000 25 100"
+    tank = "T 90 7 1 8 5 0"
+    net = town("pumps x b c HEAD c", curves=PUMP_CURVE, tanks=tank, reservoirs="R 70;S 97", pipes=pipes)
+    log = pd.DataFrame({"hour": HOURS, "level:T": 8.0, "flow:x": 15 + np.sin(HOURS)})
+    assert "flow:x" in split_readings(pmleak.read_observations(log, net))[1].labels

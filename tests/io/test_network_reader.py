@@ -134,7 +134,8 @@ def test_what_is_no_file(tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_wntr_model():
-    wntr = pytest.importorskip("wntr")
+    import wntr
+
     model = wntr.network.WaterNetworkModel(str(epyt_network("Net1")))
     expected = run_epanet(pmleak.read_network(epyt_network("Net1")), TIMES).head
     np.testing.assert_allclose(

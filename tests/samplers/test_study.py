@@ -42,7 +42,8 @@ def test_local_processes_give_the_same_fits_and_survive_a_killed_worker(regressi
 
 
 def test_a_dask_cluster_gives_the_same_fits_and_survives_a_killed_worker(regression, mortal, tmp_path):
-    distributed = pytest.importorskip("distributed")
+    import distributed
+
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": None,

@@ -77,7 +77,8 @@ def main(arguments):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         # One thread for each worker, and a file's tests together so that they share compiled models.
         environment = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
-        command = [str(PYTHON), "-m", "pytest", "-n", "auto", "--dist", "loadfile", *arguments[1:]]
+        workers = ["-n", "auto", "--dist", "loadfile", "--no-loadscope-reorder"]
+        command = [str(PYTHON), "-m", "pytest", *workers, *arguments[1:]]
         return subprocess.run(command, cwd=ROOT, env=environment).returncode
     install("")
     process = subprocess.Popen([str(PYTHON), "-m", "pmleak", *arguments])

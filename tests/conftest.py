@@ -7,7 +7,7 @@ from tests.oracle import DATA
 
 # Slow files go first, so that workers end together. One then compiles the solver while another tests the
 # samplers, which mostly need none.
-SLOW_FIRST = ("test_manual", "samplers/test_sample.", "samplers", "cli/test_fit", "inference", "tensor", "")
+SLOW_FIRST = ("test_manual", "samplers/test_sample.", "samplers", "cli/test_fit", "inference", "tensor")
 
 
 def pytest_collection_modifyitems(items):

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pmleak.network.conditions import Conditions
 from pmleak.network.network import Floats, Network
 from pmleak.network.observations import Observations
-from pmleak.network.routes import only_pumps_move, takes_any_flow
+from pmleak.network.routes import is_source, only_pumps_move, takes_any_flow
 
 # A meter on an idle pump still shows noise: below this share of its largest reading, the pump is off.
 _IDLE_SHARE = 0.05
@@ -37,7 +37,7 @@ def split_readings(obs: Observations) -> tuple[Conditions, Observations]:
     net = obs.network
     series = [_series(obs, sensor) for sensor in range(len(obs.sensors))]
     # What can be relied on at all times to set a head: not a link or a tank that shuts.
-    links, sources = ~net.can_shut, np.arange(len(net.nodes)) >= len(net.junctions)
+    links, sources = ~net.can_shut, is_source(net)
     pumps = {
         sensor: int(position)
         for sensor, ((kind, _), position) in enumerate(zip(obs.sensors, obs.position, strict=True))

@@ -20,7 +20,7 @@ def takes_any_flow(net: Network, pump: int, sources: Mask, usable: Mask) -> bool
 
 def only_pumps_move(net: Network, tank: int, pumps: Sequence[int], *, filling: bool) -> bool:
     """Whether some of these pumps carry all the water that enters a tank, or that leaves it, and no other."""
-    every, gives, takes = np.ones(len(net.links), dtype=bool), _is_source(net), _is_source(net)
+    every, gives, takes = np.ones(len(net.links), dtype=bool), is_source(net), is_source(net)
     gives[net.demands.junction[net.demands.base < 0]] = True
     takes[net.demands.junction[net.demands.base > 0]] = True
     rivals, other_ends = (takes, gives) if filling else (gives, takes)
@@ -33,14 +33,15 @@ def only_pumps_move(net: Network, tank: int, pumps: Sequence[int], *, filling: b
     return bool(own) and (_reached(net, tank, others, upstream=filling) & other_ends).sum() == 1
 
 
-def _is_source(net: Network) -> Mask:
+def is_source(net: Network) -> Mask:
+    """Mark the nodes that set a head: reservoirs, tanks and a district's inlets."""
     return np.arange(len(net.nodes)) >= len(net.junctions)
 
 
 def _beyond(net: Network, pump: int, usable: Mask, *, upstream: bool) -> Mask:
     """The nodes on one side of a pump, as far as the first reservoirs and tanks."""
     end = (net.start if upstream else net.end)[pump]
-    return _reached(net, end, usable & ~_is_source(net)[end], upstream=upstream)
+    return _reached(net, end, usable & ~is_source(net)[end], upstream=upstream)
 
 
 def _reached(net: Network, origin: int, usable: Mask, *, upstream: bool) -> Mask:
@@ -48,6 +49,6 @@ def _reached(net: Network, origin: int, usable: Mask, *, upstream: bool) -> Mask
     first, last = (net.end, net.start) if upstream else (net.start, net.end)
     against = usable & ~np.isin(net.link_kind, ["pump", "cv", "prv", "psv"])
     tails, heads = np.r_[first[usable], last[against]], np.r_[last[usable], first[against]]
-    kept = ~_is_source(net)[tails] | (tails == origin)
+    kept = ~is_source(net)[tails] | (tails == origin)
     graph = coo_array((np.ones(kept.sum()), (tails[kept], heads[kept])), shape=(len(net.nodes),) * 2)
     return np.isfinite(csgraph.dijkstra(graph.tocsr(), indices=origin))
